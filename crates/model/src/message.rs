@@ -1,0 +1,80 @@
+//! What travels between clients and services.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+
+use crate::Address;
+
+/// A message in either direction, free of any client protocol's framing.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Message {
+    pub id: String,
+    /// The service that sends it, or that it is sent to.
+    pub service: String,
+    /// The protocol's own notion of a message type, if it has one.
+    pub kind: String,
+    pub body: Bytes,
+    pub in_reply_to: String,
+    /// Set on a reply that reports a failure.
+    pub error: String,
+    pub headers: BTreeMap<String, String>,
+}
+
+impl Message {
+    /// The size of everything but the body.
+    pub fn metadata_len(&self) -> usize {
+        let fields = [&self.id, &self.service, &self.kind, &self.in_reply_to, &self.error];
+        let headers =
+            self.headers.iter().map(|(name, value)| name.len() + value.len() + HEADER_OVERHEAD);
+        fields.into_iter().map(String::len).chain(headers).sum()
+    }
+
+    /// Roughly the memory that it takes, for limits in bytes.
+    pub fn weight(&self) -> usize {
+        size_of::<Self>() + self.metadata_len() + self.body.len()
+    }
+}
+
+const HEADER_OVERHEAD: usize = 8;
+
+/// Something for a service to consume.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Event {
+    /// Derived from where the event came from, so a retry or a redelivery has the same one.
+    pub id: String,
+    /// The client's authenticated address.
+    pub client: Address,
+    pub expects_reply: bool,
+    pub content: Content,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Content {
+    Message(Message),
+    /// The client has proved that it used to be `old`.
+    DeviceChange {
+        old: Address,
+    },
+}
+
+impl Content {
+    /// Roughly the memory that it takes, for limits in bytes.
+    pub fn weight(&self) -> usize {
+        match self {
+            Self::Message(message) => message.weight(),
+            Self::DeviceChange { .. } => size_of::<Self>(),
+        }
+    }
+}
+
+/// Why a client's message is not in its service's spool.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum SpoolRefusal {
+    #[error("no such service")]
+    UnknownService,
+    #[error("the service's spool is full")]
+    Full,
+    #[error("no relay could spool it")]
+    Unavailable,
+}
