@@ -1,0 +1,11 @@
+//! Client protocols, as state machines with no sockets and no clock.
+//!
+//! Each protocol is a folder with a codec and a [`Session`]. The connection node drives every
+//! session in the same way, so back-pressure, deadlines, takeover and draining are written once.
+
+pub mod channel;
+mod close;
+mod session;
+
+pub use close::{Close, CloseCause};
+pub use session::{Frame, LoginRefusal, Output, Outputs, Post, Received, Session};
