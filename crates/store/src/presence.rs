@@ -1,0 +1,51 @@
+//! The directory: which node owns each address.
+
+use async_trait::async_trait;
+use trunkline_model::{Address, Fence, NodeId, Presence, Route};
+
+use crate::StoreError;
+
+/// The directory knows nothing of leases: a route is good only while its node is alive.
+#[async_trait]
+pub trait Directory {
+    /// Gives one result for each claim, in order.
+    async fn register(&self, claims: &[Claim]) -> Vec<Result<Registration, StoreError>>;
+
+    /// Removes these connections, and never one that has since taken an address over.
+    async fn unregister(&self, clients: &[Presence]) -> Result<(), StoreError>;
+
+    /// The routes to every instance of the address's identity.
+    async fn routes(&self, address: &Address) -> Result<Vec<Route>, StoreError>;
+
+    /// Up to `limit` of a node's registrations whose addresses begin with `prefix`, in order of
+    /// address, from just past `after`. A connection is listed until its node unregisters it, even
+    /// if it has lost its address.
+    async fn clients_of(
+        &self,
+        node: &NodeId,
+        prefix: &str,
+        after: Option<&Address>,
+        limit: usize,
+    ) -> Result<Vec<Presence>, StoreError>;
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Claim {
+    pub client: Presence,
+    /// `None` for a login, which always wins. A connection that is published again brings the
+    /// fence that it was given, and loses to a higher one.
+    pub fence: Option<Fence>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Registration {
+    /// The fence is the greater of the store's time in microseconds and the last fence plus one,
+    /// so it keeps rising even if the store is emptied.
+    Won {
+        fence: Fence,
+        displaced: Option<NodeId>,
+    },
+    Lost {
+        to: Fence,
+    },
+}

@@ -1,0 +1,122 @@
+//! How events and messages are written in the store.
+//!
+//! These types are the stored format, apart from the API's so that each can change without the
+//! other. Fields may be added; a tag is never reused.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use prost::Message as _;
+use trunkline_model::{Content, Event, Message};
+
+use crate::StoreError;
+
+pub(crate) fn encode_event(event: &Event) -> Vec<u8> {
+    let content = match &event.content {
+        Content::Message(message) => ContentRecord::Message(message.clone().into()),
+        Content::DeviceChange { old } => ContentRecord::DeviceChange(old.to_string()),
+    };
+    let record = EventRecord {
+        id: event.id.clone(),
+        client: event.client.to_string(),
+        expects_reply: event.expects_reply,
+        content: Some(content),
+    };
+    record.encode_to_vec()
+}
+
+pub(crate) fn decode_event(bytes: Bytes) -> Result<Event, StoreError> {
+    let decode = || {
+        let record = EventRecord::decode(bytes).ok()?;
+        let content = match record.content? {
+            ContentRecord::Message(message) => Content::Message(message.into()),
+            ContentRecord::DeviceChange(old) => Content::DeviceChange { old: old.parse().ok()? },
+        };
+        let client = record.client.parse().ok()?;
+        Some(Event { id: record.id, client, expects_reply: record.expects_reply, content })
+    };
+    decode().ok_or(StoreError::Unreadable("event"))
+}
+
+#[derive(prost::Message)]
+struct EventRecord {
+    #[prost(string, tag = "1")]
+    id: String,
+    #[prost(string, tag = "2")]
+    client: String,
+    #[prost(bool, tag = "3")]
+    expects_reply: bool,
+    #[prost(oneof = "ContentRecord", tags = "4, 5")]
+    content: Option<ContentRecord>,
+}
+
+#[derive(prost::Oneof)]
+enum ContentRecord {
+    #[prost(message, tag = "4")]
+    Message(MessageRecord),
+    #[prost(string, tag = "5")]
+    DeviceChange(String),
+}
+
+#[derive(PartialEq, prost::Message)]
+struct MessageRecord {
+    #[prost(string, tag = "1")]
+    id: String,
+    #[prost(string, tag = "2")]
+    service: String,
+    #[prost(string, tag = "3")]
+    kind: String,
+    #[prost(bytes = "bytes", tag = "4")]
+    body: Bytes,
+    #[prost(string, tag = "5")]
+    in_reply_to: String,
+    #[prost(string, tag = "6")]
+    error: String,
+    #[prost(btree_map = "string, string", tag = "7")]
+    headers: BTreeMap<String, String>,
+}
+
+impl From<Message> for MessageRecord {
+    fn from(Message { id, service, kind, body, in_reply_to, error, headers }: Message) -> Self {
+        Self { id, service, kind, body, in_reply_to, error, headers }
+    }
+}
+
+impl From<MessageRecord> for Message {
+    fn from(
+        MessageRecord { id, service, kind, body, in_reply_to, error, headers }: MessageRecord,
+    ) -> Self {
+        Self { id, service, kind, body, in_reply_to, error, headers }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// What one release stored, every later one must open.
+    #[test]
+    fn the_format_of_an_event_is_fixed() {
+        let stored: &[u8] = b"\x0a\x01e\x12\x09pcp://a/b\x18\x01\x22\x1a\
+            \x0a\x01i\x12\x01s\x1a\x01k\x22\x01b\x2a\x01r\x32\x01x\x3a\x06\x0a\x01h\x12\x01v";
+        let message = Message {
+            id: "i".into(),
+            service: "s".into(),
+            kind: "k".into(),
+            body: "b".into(),
+            in_reply_to: "r".into(),
+            error: "x".into(),
+            headers: [("h".into(), "v".into())].into(),
+        };
+        let client = "pcp://a/b".parse().unwrap();
+        let event = Event {
+            id: "e".into(),
+            client,
+            expects_reply: true,
+            content: Content::Message(message),
+        };
+        assert_eq!(encode_event(&event), stored);
+        assert_eq!(decode_event(stored.into()), Ok(event));
+        assert_eq!(decode_event(stored[..20].into()), Err(StoreError::Unreadable("event")));
+    }
+}

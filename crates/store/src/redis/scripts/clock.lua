@@ -1,0 +1,9 @@
+-- Redis's clock is the only one that the whole cluster shares. Times are in microseconds.
+local time = redis.call('TIME')
+local now = time[1] * 1000000 + time[2]
+
+-- Lua would print a large number with an exponent.
+local function digits(number)
+  return string.format('%.0f', number)
+end
+

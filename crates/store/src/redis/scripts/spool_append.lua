@@ -1,0 +1,41 @@
+-- Each further key belongs to one batch's source, and holds "<sequence> <events taken>".
+-- Each batch's arguments are its sequence, its length and its events.
+local max_events, max_bytes, memory_ms = tonumber(ARGV[1]), tonumber(ARGV[2]), ARGV[3]
+
+if redis.call('EXISTS', events) == 0 then
+  return false
+end
+local length = redis.call('XLEN', events)
+local state = redis.call('HMGET', meta, 'bytes', 'position', 'largest')
+local bytes, position = tonumber(state[1] or 0), math.max(tonumber(state[2] or 0), now)
+local largest = length > 0 and tonumber(state[3]) or 1
+
+local function append(first, count)
+  for i = 0, count - 1 do
+    local event = ARGV[first + i]
+    if length >= max_events or bytes + #event > max_bytes then
+      return i
+    end
+    length, bytes, position, largest = length + 1, bytes + #event, position + 1, math.max(largest, #event)
+    redis.call('XADD', events, digits(position), 'event', event)
+  end
+  return count
+end
+
+local answers, at = {}, 4
+for source = 7, #KEYS do
+  local sequence, count = tonumber(ARGV[at]), tonumber(ARGV[at + 1])
+  local last, taken = string.match(redis.call('GET', KEYS[source]) or '-1 0', '(%S+) (%d+)')
+  if sequence > tonumber(last) then
+    taken = append(at + 2, count)
+    redis.call('SET', KEYS[source], ARGV[at] .. ' ' .. taken, 'PX', memory_ms)
+  elseif sequence < tonumber(last) then
+    taken = 0
+  end
+  answers[#answers + 1] = tonumber(taken)
+  at = at + 2 + count
+end
+
+redis.call('HSET', meta, 'bytes', digits(bytes), 'position', digits(position), 'largest', largest)
+ring()
+return answers

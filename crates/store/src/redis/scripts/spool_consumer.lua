@@ -1,0 +1,56 @@
+-- Who holds an event, and how often it has been tried, is in the group's pending list. An event
+-- that waits for another attempt is held by WAITING, and `retries` has the time at which it is due.
+local consumer, max_attempts = ARGV[1], tonumber(ARGV[2])
+local max_events, max_bytes, consumer_gone = tonumber(ARGV[3]), tonumber(ARGV[4]), ARGV[5]
+local WAITING = 'waiting'
+
+if redis.call('EXISTS', events) == 0 then
+  return false
+end
+
+local function remove(id, size)
+  redis.call('XACK', events, GROUP, id)
+  redis.call('ZREM', retries, id)
+  if redis.call('XDEL', events, id) == 1 then
+    redis.call('HINCRBY', meta, 'bytes', -size)
+  end
+end
+
+local function bury(id, attempts, reason)
+  local event = redis.call('XRANGE', events, id, id)[1][2][2]
+  remove(id, #event)
+  redis.call('XADD', dead, '*', 'event', event, 'attempts', attempts, 'reason', reason)
+  local bytes = redis.call('HINCRBY', meta, 'dead_bytes', #event)
+  while redis.call('XLEN', dead) > max_events or bytes > max_bytes do
+    local oldest = redis.call('XRANGE', dead, '-', '+', 'COUNT', 1)[1]
+    if not oldest then
+      redis.call('HDEL', meta, 'dead_bytes')
+      break
+    end
+    redis.call('XDEL', dead, oldest[1])
+    bytes = redis.call('HINCRBY', meta, 'dead_bytes', -#oldest[2][2])
+  end
+end
+
+-- `pending` is a row of XPENDING.
+local function put_back(pending, due, reason)
+  local id, attempts = pending[1], pending[4]
+  if attempts >= max_attempts then
+    return bury(id, attempts, reason)
+  end
+  redis.call('XCLAIM', events, GROUP, WAITING, 0, id, 'JUSTID')
+  redis.call('ZADD', retries, digits(due), id)
+  ring()
+end
+
+local function dismiss(name)
+  repeat
+    local held = redis.call('XPENDING', events, GROUP, '-', '+', 1000, name)
+    for _, pending in ipairs(held) do
+      put_back(pending, 0, consumer_gone)
+    end
+  until #held < 1000
+  redis.call('XGROUP', 'DELCONSUMER', events, GROUP, name)
+  redis.call('ZREM', consumers, name)
+end
+

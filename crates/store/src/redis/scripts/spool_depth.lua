@@ -1,0 +1,1 @@
+return {redis.call('XLEN', events), tonumber(redis.call('HGET', meta, 'bytes') or 0), redis.call('XLEN', dead)}
