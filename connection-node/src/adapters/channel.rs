@@ -1,0 +1,63 @@
+use std::sync::Arc;
+
+use trunkline_model::Address;
+use trunkline_protocols::channel::{self, Answer, ChannelConfig, ChannelSession, Request};
+use trunkline_store::StoreError;
+use uuid::Uuid;
+
+use super::Adapter;
+use crate::Node;
+
+pub(crate) struct Channel {
+    node: Arc<Node>,
+    config: Arc<ChannelConfig>,
+}
+
+impl Channel {
+    pub(crate) fn new(node: Arc<Node>) -> Self {
+        let config = ChannelConfig {
+            keys: node.config.device_keys.clone(),
+            redirect_to: node.config.redirect_to.clone(),
+            max_ping_interval: node.config.max_ping_interval,
+            body_bytes: node.config.limits.body_bytes,
+            new_id: Uuid::new_v4,
+        };
+        Self { node, config: Arc::new(config) }
+    }
+}
+
+impl Adapter for Channel {
+    type Session = ChannelSession;
+
+    const PROTOCOL: &'static str = "channel";
+    const FRAME_OVERHEAD: usize = channel::FRAME_OVERHEAD;
+
+    fn node(&self) -> &Arc<Node> {
+        &self.node
+    }
+
+    fn open(&self) -> ChannelSession {
+        ChannelSession::new(self.config.clone())
+    }
+
+    async fn serve(&self, request: Request, client: Option<Address>) -> Answer {
+        let (store, Some(device)) = (&self.node.store, client) else {
+            return Answer::Changes(None);
+        };
+        match request {
+            Request::ListChanges => Answer::Changes(logged(store.changes(&device).await)),
+            Request::BeginChange { service, old } => {
+                let recorded = logged(store.begin_change(&device, &service).await).is_some();
+                Answer::Begun { service, old, recorded }
+            }
+            Request::ForgetChange(service) => {
+                logged(store.forget_change(&device, &service).await);
+                Answer::Forgotten
+            }
+        }
+    }
+}
+
+fn logged<T>(result: Result<T, StoreError>) -> Option<T> {
+    result.inspect_err(|error| tracing::debug!(%error, "a device change failed")).ok()
+}

@@ -1,0 +1,213 @@
+//! A logged-in connection, as the rest of the node sees it: a standing and an outbox.
+//!
+//! The outbox is a plain queue and a waker, with no heap while it is empty. A channel would cost
+//! more than all the rest of an idle connection.
+
+use std::collections::VecDeque;
+use std::mem::take;
+use std::sync::Arc;
+use std::task::{Context, Waker};
+
+use parking_lot::{Mutex, MutexGuard};
+use trunkline_model::{Fate, Fence, Message, Presence, SpoolRefusal};
+use trunkline_protocols::{Close, Post};
+
+pub(crate) struct Client {
+    pub(crate) presence: Presence,
+    state: Mutex<State>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Standing {
+    /// Waiting for its fence. `outbid` is the highest that has meanwhile claimed the address.
+    Pending {
+        outbid: Fence,
+    },
+    Owner(Fence),
+    Retired,
+}
+
+struct State {
+    standing: Standing,
+    outbox: VecDeque<Arc<Message>>,
+    outbox_bytes: usize,
+    /// Boxed because it is rare.
+    notices: Option<Box<Notices>>,
+    driver: Option<Waker>,
+}
+
+/// What the driver is told besides deliveries.
+#[derive(Default)]
+pub(crate) struct Notices {
+    pub(crate) posted: Vec<(Post, Result<(), SpoolRefusal>)>,
+    pub(crate) woken: bool,
+    pub(crate) close: Option<Close>,
+}
+
+/// What has come for the driver since it last looked.
+pub(crate) struct Inbox {
+    pub(crate) deliveries: VecDeque<Arc<Message>>,
+    pub(crate) notices: Option<Box<Notices>>,
+    /// Deliveries were left behind for want of room.
+    pub(crate) more: bool,
+}
+
+impl Client {
+    pub(crate) fn new(presence: Presence) -> Self {
+        let standing = Standing::Pending { outbid: Fence::default() };
+        Self {
+            presence,
+            state: Mutex::new(State {
+                standing,
+                outbox: VecDeque::new(),
+                outbox_bytes: 0,
+                notices: None,
+                driver: None,
+            }),
+        }
+    }
+
+    pub(crate) fn standing(&self) -> Standing {
+        self.state.lock().standing
+    }
+
+    pub(crate) fn fence(&self) -> Option<Fence> {
+        match self.standing() {
+            Standing::Owner(fence) => Some(fence),
+            Standing::Pending { .. } | Standing::Retired => None,
+        }
+    }
+
+    /// Gives a pending client its fence. Returns the highest rival fence, or `None` if the client
+    /// has been retired meanwhile.
+    pub(crate) fn promote(&self, fence: Fence) -> Option<Fence> {
+        let mut state = self.state.lock();
+        let Standing::Pending { outbid } = state.standing else { return None };
+        state.standing = Standing::Owner(fence);
+        Some(outbid)
+    }
+
+    /// Whether the client must give way to a login with this fence. One that has no fence yet
+    /// remembers the question.
+    pub(crate) fn loses_to(&self, rival: Fence) -> bool {
+        match &mut self.state.lock().standing {
+            Standing::Pending { outbid } => {
+                *outbid = rival.max(*outbid);
+                false
+            }
+            Standing::Owner(fence) => *fence < rival,
+            Standing::Retired => false,
+        }
+    }
+
+    /// Stops taking deliveries, and returns the standing that it had.
+    pub(crate) fn retire(&self, close: Option<Close>) -> Standing {
+        let mut state = self.state.lock();
+        let before = std::mem::replace(&mut state.standing, Standing::Retired);
+        if before != Standing::Retired && close.is_some() {
+            state.notices.get_or_insert_default().close = close;
+            wake_driver(state);
+        }
+        before
+    }
+
+    pub(crate) fn deliver(&self, message: &Arc<Message>, limit: usize) -> Fate {
+        let mut state = self.state.lock();
+        match state.standing {
+            Standing::Owner(_) => {}
+            Standing::Pending { .. } => return Fate::unavailable("the client is logging in"),
+            Standing::Retired => return Fate::OFFLINE,
+        }
+        let bytes = state.outbox_bytes + message.weight();
+        if bytes > limit && state.outbox.len() >= 2 {
+            return Fate::unavailable(format!(
+                "the client is behind by more than max-unwritten ({limit} bytes)"
+            ));
+        }
+        state.outbox.push_back(message.clone());
+        state.outbox_bytes = bytes;
+        wake_driver(state);
+        Fate::SENT
+    }
+
+    pub(crate) fn notify(&self, add: impl FnOnce(&mut Notices)) {
+        let mut state = self.state.lock();
+        add(state.notices.get_or_insert_default());
+        wake_driver(state);
+    }
+
+    /// Takes all notices, and deliveries until `room` bytes are used up.
+    pub(crate) fn collect(&self, cx: &Context<'_>, room: usize) -> Inbox {
+        let mut state = self.state.lock();
+        state.driver.get_or_insert_with(|| cx.waker().clone());
+        let notices = state.notices.take();
+        // What was answered SENT goes out ahead of a close.
+        if state.outbox_bytes <= room || state.standing == Standing::Retired {
+            state.outbox_bytes = 0;
+            return Inbox { deliveries: take(&mut state.outbox), notices, more: false };
+        }
+        let (mut deliveries, mut taken) = (VecDeque::new(), 0);
+        while taken < room
+            && let Some(message) = state.outbox.pop_front()
+        {
+            taken += message.weight();
+            deliveries.push_back(message);
+        }
+        state.outbox_bytes -= taken;
+        Inbox { deliveries, notices, more: true }
+    }
+}
+
+fn wake_driver(mut state: MutexGuard<'_, State>) {
+    let driver = state.driver.take();
+    drop(state);
+    if let Some(driver) = driver {
+        driver.wake();
+    }
+}
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use std::time::SystemTime;
+
+    use trunkline_model::{ConnectionId, Outcome};
+
+    use super::*;
+
+    pub(crate) fn client(address: &str, serial: u64) -> Arc<Client> {
+        let connection = ConnectionId { node: "node".parse().unwrap(), serial };
+        Arc::new(Client::new(Presence {
+            address: address.parse().unwrap(),
+            connection,
+            connected_at: SystemTime::UNIX_EPOCH,
+        }))
+    }
+
+    #[test]
+    fn an_eviction_that_overtakes_the_fence_is_remembered() {
+        let client = client("pcp://a/b", 1);
+        assert!(!client.loses_to(Fence(11)));
+        assert_eq!(client.promote(Fence(10)), Some(Fence(11)));
+        assert!(client.loses_to(Fence(11)) && !client.loses_to(Fence(10)));
+    }
+
+    #[test]
+    fn the_outbox_takes_two_messages_of_any_size_and_then_keeps_its_limit() {
+        let (client, message) = (
+            client("pcp://a/b", 1),
+            Arc::new(Message { body: vec![0; 1000].into(), ..Message::default() }),
+        );
+        let deliver = || client.deliver(&message, 100).outcome;
+        assert_eq!(deliver(), Outcome::Unavailable);
+        client.promote(Fence(1));
+        assert_eq!(
+            [deliver(), deliver(), deliver()],
+            [Outcome::Sent, Outcome::Sent, Outcome::Unavailable]
+        );
+
+        let inbox = client.collect(&Context::from_waker(Waker::noop()), 1);
+        assert_eq!((inbox.deliveries.len(), inbox.more, deliver()), (1, true, Outcome::Sent));
+        client.retire(None);
+        assert_eq!(deliver(), Outcome::Offline);
+    }
+}

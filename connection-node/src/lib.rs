@@ -1,0 +1,25 @@
+//! The connection node: holds client sockets, speaks their protocols and publishes their presence.
+//! It keeps nothing that its death would lose.
+//!
+//! A socket comes in through `listen` and becomes a `wire`, on which the `driver` runs a protocol's
+//! session. Logging in (`presence`) puts a `client` in the `registry`, where routers reach it over
+//! `links`. What it sends goes up through the `uplink`.
+
+mod adapters;
+mod client;
+mod config;
+mod driver;
+mod lifecycle;
+mod links;
+mod listen;
+mod metrics;
+mod node;
+mod presence;
+mod registry;
+mod stream;
+mod uplink;
+mod wire;
+
+pub use config::NodeConfig;
+pub use listen::ClientListener;
+pub use node::Node;

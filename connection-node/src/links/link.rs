@@ -1,0 +1,126 @@
+//! The sending half of one link.
+
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll};
+
+use foldhash::HashMap;
+use futures_util::task::AtomicWaker;
+use futures_util::{Stream, stream};
+use parking_lot::Mutex;
+use prost::Message;
+use tokio::sync::mpsc;
+use trunkline_proto::link::v1::{Up, UpBatch, Welcome, up};
+use trunkline_runtime::link::BATCH_BYTES;
+
+pub(crate) struct Link {
+    pub(crate) id: u64,
+    router: OnceLock<Welcome>,
+    queue: Mutex<Queue>,
+    sender: AtomicWaker,
+    /// Logins that are waiting for this router, by serial.
+    arrivals: Mutex<HashMap<u64, mpsc::Sender<Infallible>>>,
+}
+
+#[derive(Default)]
+struct Queue {
+    items: VecDeque<Up>,
+    bytes: usize,
+    owes_heartbeat: bool,
+    closed: bool,
+}
+
+impl Link {
+    pub(super) fn new() -> Arc<Self> {
+        static LAST_ID: AtomicU64 = AtomicU64::new(0);
+        Arc::new(Self {
+            id: LAST_ID.fetch_add(1, Ordering::Relaxed),
+            router: OnceLock::new(),
+            queue: Mutex::default(),
+            sender: AtomicWaker::new(),
+            arrivals: Mutex::default(),
+        })
+    }
+
+    pub(super) fn welcomed(&self, welcome: Welcome) {
+        self.router.get_or_init(|| welcome);
+    }
+
+    pub(super) fn router(&self) -> &Welcome {
+        static UNKNOWN: Welcome =
+            Welcome { outbound: false, inbound: false, router_id: String::new() };
+        self.router.get().unwrap_or(&UNKNOWN)
+    }
+
+    /// A router that falls too far behind loses its link, since both ends know how to recover from
+    /// that, and neither from a gap.
+    pub(crate) fn send(&self, kind: up::Kind) {
+        let item = Up { kind: Some(kind) };
+        let mut queue = self.queue.lock();
+        queue.closed |= queue.bytes > QUEUE_BYTES;
+        if !queue.closed {
+            queue.bytes += item.encoded_len();
+            queue.items.push_back(item);
+        }
+        drop(queue);
+        self.sender.wake();
+    }
+
+    pub(super) fn heartbeat(&self) {
+        self.queue.lock().owes_heartbeat = true;
+        self.sender.wake();
+        self.arrivals.lock().retain(|_, waiter| !waiter.is_closed());
+    }
+
+    pub(super) fn hold_until_known(&self, serial: u64, waiter: mpsc::Sender<Infallible>) {
+        self.arrivals.lock().insert(serial, waiter);
+    }
+
+    pub(super) fn arrival_known(&self, serial: u64) {
+        self.arrivals.lock().remove(&serial);
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.queue.lock().closed
+    }
+
+    pub(super) fn close(&self) {
+        *self.queue.lock() = Queue { closed: true, ..Queue::default() };
+        self.sender.wake();
+        self.arrivals.lock().clear();
+    }
+
+    /// Each batch is whatever has gathered while the transport was busy with the last.
+    pub(super) fn batches(self: Arc<Self>) -> impl Stream<Item = UpBatch> {
+        stream::poll_fn(move |cx| self.poll_batch(cx))
+    }
+
+    fn poll_batch(&self, cx: &Context<'_>) -> Poll<Option<UpBatch>> {
+        self.sender.register(cx.waker());
+        let mut queue = self.queue.lock();
+        if queue.closed {
+            return Poll::Ready(None);
+        }
+        if !std::mem::take(&mut queue.owes_heartbeat) && queue.items.is_empty() {
+            return Poll::Pending;
+        }
+        if queue.bytes <= BATCH_BYTES {
+            queue.bytes = 0;
+            return Poll::Ready(Some(UpBatch { items: std::mem::take(&mut queue.items).into() }));
+        }
+        let (mut items, mut bytes) = (Vec::new(), 0);
+        while bytes < BATCH_BYTES
+            && let Some(item) = queue.items.pop_front()
+        {
+            bytes += item.encoded_len();
+            items.push(item);
+        }
+        queue.bytes -= bytes;
+        Poll::Ready(Some(UpBatch { items }))
+    }
+}
+
+/// More than the uplink can hold, so that only a router that has stopped reading can fill it.
+const QUEUE_BYTES: usize = 2 * crate::uplink::HELD_BYTES;

@@ -1,0 +1,93 @@
+//! The node's links: one gRPC stream to every router.
+
+mod dial;
+mod link;
+mod requests;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use parking_lot::RwLock;
+use tokio::sync::mpsc;
+use trunkline_model::{Fence, NodeId};
+use trunkline_proto::link::v1::{Arrival, Departure, Login, up};
+
+pub(crate) use self::dial::keep_linked;
+pub(crate) use self::link::Link;
+use crate::client::Client;
+
+#[derive(Default)]
+pub(crate) struct Links {
+    open: RwLock<Vec<Arc<Link>>>,
+    /// Kept beside the list, because it is read for every delivery.
+    has_inbound: AtomicBool,
+}
+
+impl Links {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.open.read().is_empty()
+    }
+
+    pub(crate) fn has_inbound(&self) -> bool {
+        self.has_inbound.load(Ordering::Relaxed)
+    }
+
+    /// The error says which role is missing.
+    pub(crate) fn both_roles(&self) -> Result<(), &'static str> {
+        if !self.has_inbound() {
+            return Err(NO_INBOUND_RELAY);
+        }
+        let has_outbound = self.open.read().iter().any(|link| link.router().outbound);
+        has_outbound.then_some(()).ok_or("the node has no outbound router")
+    }
+
+    pub(crate) fn inbound_relays(&self) -> smallvec::SmallVec<[Arc<Link>; 4]> {
+        self.open.read().iter().filter(|link| link.router().inbound).cloned().collect()
+    }
+
+    /// Tells every router at once. The future waits until each has acted on it, or lost its link.
+    pub(crate) fn announce_arrival(
+        &self,
+        client: &Client,
+        fence: Fence,
+        displaced: Option<NodeId>,
+    ) -> impl Future<Output = ()> + use<> {
+        let displaced = displaced.map(|node| node.to_string()).unwrap_or_default();
+        let arrival = Arrival { login: Some(Login::new(&client.presence, fence)), displaced };
+        // Nothing is ever sent: the receiver wakes when the last sender has been dropped.
+        let (waiter, mut all_dropped) = mpsc::channel(1);
+        for link in self.open.read().iter() {
+            link.hold_until_known(client.presence.connection.serial, waiter.clone());
+            link.send(up::Kind::Arrival(arrival.clone()));
+        }
+        async move {
+            all_dropped.recv().await;
+        }
+    }
+
+    pub(crate) fn announce_departure(&self, client: &Client, fence: Fence, superseded: bool) {
+        let departure = Departure { login: Some(Login::new(&client.presence, fence)), superseded };
+        for link in self.open.read().iter() {
+            link.send(up::Kind::Departure(departure.clone()));
+        }
+    }
+
+    /// Returns how many links there then are, or `None` if there is one to that router already.
+    fn add(&self, link: &Arc<Link>) -> Option<usize> {
+        let mut open = self.open.write();
+        if open.iter().any(|other| other.router().router_id == link.router().router_id) {
+            return None;
+        }
+        open.push(link.clone());
+        self.has_inbound.fetch_or(link.router().inbound, Ordering::Relaxed);
+        Some(open.len())
+    }
+
+    fn remove(&self, link: &Arc<Link>) {
+        let mut open = self.open.write();
+        open.retain(|other| !Arc::ptr_eq(other, link));
+        self.has_inbound.store(open.iter().any(|other| other.router().inbound), Ordering::Relaxed);
+    }
+}
+
+const NO_INBOUND_RELAY: &str = "the node has no inbound relay";

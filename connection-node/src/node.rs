@@ -1,0 +1,64 @@
+//! What all of a node's tasks share.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use tokio_util::task::TaskTracker;
+use trunkline_runtime::admin::Readiness;
+use trunkline_runtime::metrics;
+use trunkline_store::Store;
+
+use crate::NodeConfig;
+use crate::links::Links;
+use crate::metrics::Metrics;
+use crate::presence::{Lease, Registrar};
+use crate::registry::Registry;
+use crate::uplink::Uplink;
+
+pub struct Node {
+    pub(crate) config: NodeConfig,
+    pub(crate) store: Arc<dyn Store>,
+    pub(crate) registry: Registry,
+    pub(crate) registrar: Registrar,
+    pub(crate) lease: Lease,
+    pub(crate) links: Links,
+    pub(crate) uplink: Uplink,
+    pub(crate) metrics: Metrics,
+    /// One task for each client socket.
+    pub(crate) sockets: TaskTracker,
+    pub(crate) draining: AtomicBool,
+}
+
+impl Node {
+    pub fn new(
+        config: NodeConfig,
+        store: Arc<dyn Store>,
+        metrics: &mut metrics::Registry,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            registry: Registry::new(config.max_connections),
+            registrar: Registrar::new(),
+            lease: Lease::default(),
+            links: Links::default(),
+            uplink: Uplink::default(),
+            metrics: Metrics::new(metrics),
+            sockets: TaskTracker::new(),
+            draining: AtomicBool::new(false),
+            config,
+            store,
+        })
+    }
+}
+
+impl Readiness for Node {
+    fn readiness(&self) -> Result<(), &'static str> {
+        if self.draining.load(Ordering::Relaxed) {
+            return Err("the node is shutting down");
+        }
+        self.links.both_roles()?;
+        if !self.lease.is_held() {
+            return Err("the node cannot reach the store");
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,105 @@
+//! Making a client reachable, and unreachable again.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use tokio::time::timeout;
+use trunkline_model::{Address, ConnectionId, Fence, Presence};
+use trunkline_protocols::{Close, CloseCause, LoginRefusal};
+use trunkline_runtime::admin::Readiness;
+use trunkline_store::Registration;
+
+use crate::Node;
+use crate::client::{Client, Standing};
+
+/// A client's place in the cluster. Dropping it gives the place up.
+pub(crate) struct Membership {
+    pub(crate) client: Arc<Client>,
+    node: Arc<Node>,
+    protocol: &'static str,
+}
+
+impl Drop for Membership {
+    fn drop(&mut self) {
+        self.node.retire(&self.client, None);
+        self.node.metrics.connections.get_or_create(&[("protocol", self.protocol)]).dec();
+    }
+}
+
+impl Node {
+    /// Succeeds once a send through any router would reach the new connection: the store has it,
+    /// the linked routers know of it, and any older connection has let go.
+    pub(crate) async fn log_in(
+        self: Arc<Self>,
+        address: Address,
+        protocol: &'static str,
+    ) -> Result<Membership, LoginRefusal> {
+        let result = self.admit(address, protocol).await;
+        let label = match result {
+            Ok(_) => "accepted",
+            Err(LoginRefusal::Full) => "full",
+            Err(LoginRefusal::Unavailable) => "unavailable",
+        };
+        self.metrics.logins.get_or_create(&[("result", label)]).inc();
+        result
+    }
+
+    async fn admit(
+        self: &Arc<Self>,
+        address: Address,
+        protocol: &'static str,
+    ) -> Result<Membership, LoginRefusal> {
+        self.readiness().map_err(|_| LoginRefusal::Unavailable)?;
+        let connection =
+            ConnectionId { node: self.config.id.clone(), serial: self.registry.next_serial() };
+        let client = Arc::new(Client::new(Presence {
+            address,
+            connection,
+            connected_at: SystemTime::now(),
+        }));
+        if !self.registry.insert(&client) {
+            return Err(LoginRefusal::Full);
+        }
+        self.metrics.connections.get_or_create(&[("protocol", protocol)]).inc();
+        let membership = Membership { client: client.clone(), node: self.clone(), protocol };
+
+        let Some(Registration::Won { fence, displaced }) =
+            self.registrar.register(&client.presence).await
+        else {
+            return Err(LoginRefusal::Unavailable);
+        };
+        let rival = client.promote(fence).ok_or(LoginRefusal::Unavailable)?;
+        // Even a login that has already lost is announced, since only it knows whom it displaced.
+        let known = self.links.announce_arrival(&client, fence, displaced);
+        self.evict(&client.presence.address, fence.max(rival));
+        // A router that is silent for this long finds the client through the store.
+        let _ = timeout(ANNOUNCE_TIME, known).await;
+        Ok(membership)
+    }
+
+    /// Closes any connection at the address that is older than the fence.
+    pub(crate) fn evict(&self, address: &Address, fence: Fence) {
+        for client in self.registry.at(address).iter().filter(|client| client.loses_to(fence)) {
+            self.retire(
+                client,
+                Some(Close::new(CloseCause::Superseded, "a newer connection has this address")),
+            );
+        }
+    }
+
+    /// Ends a client's presence, and has its driver close the socket if there is a `close` to tell
+    /// it. Returns false if that had been done already.
+    pub(crate) fn retire(&self, client: &Arc<Client>, close: Option<Close>) -> bool {
+        let superseded = close.as_ref().is_some_and(|close| close.cause == CloseCause::Superseded);
+        match client.retire(close) {
+            Standing::Retired => return false,
+            Standing::Owner(fence) => self.links.announce_departure(client, fence, superseded),
+            Standing::Pending { .. } => {}
+        }
+        self.registrar.unregister(&client.presence);
+        self.registry.remove(client);
+        true
+    }
+}
+
+const ANNOUNCE_TIME: Duration = Duration::from_secs(1);

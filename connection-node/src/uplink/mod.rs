@@ -1,0 +1,121 @@
+//! The way from clients to their services' spools. What a client has sent outlives its socket.
+
+mod lanes;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use smallvec::SmallVec;
+use tokio::time::sleep;
+use trunkline_model::{Event, SpoolRefusal};
+use trunkline_proto::link::v1::{Remainder, Spool, Spooled, up};
+use trunkline_protocols::Post;
+
+use self::lanes::{Held, Lanes, Reply, World};
+use crate::Node;
+use crate::client::Client;
+use crate::links::Link;
+
+/// The most that a node holds for all its clients together.
+pub(crate) const HELD_BYTES: usize = 256 * 1024 * 1024;
+
+#[derive(Default)]
+pub(crate) struct Uplink {
+    lanes: Mutex<Lanes<Arc<Client>>>,
+}
+
+impl Uplink {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.lanes.lock().is_empty()
+    }
+}
+
+impl Node {
+    pub(crate) fn post(&self, client: &Arc<Client>, post: Post, now: Instant) {
+        let (serial, mut relays) = (client.presence.connection.serial, Relays::of(self));
+        self.uplink.lanes.lock().handle_post(serial, client, post, now, &mut relays);
+    }
+
+    pub(crate) fn handle_spooled(&self, link: &Link, spooled: &Spooled) {
+        let (taken, mut relays) = (spooled.taken as usize, Relays::of(self));
+        let reply = match spooled.remainder() {
+            Remainder::Full => Reply::Final { taken, refusal: SpoolRefusal::Full },
+            Remainder::UnknownService => {
+                Reply::Final { taken, refusal: SpoolRefusal::UnknownService }
+            }
+            Remainder::Unavailable => Reply::Failed { in_doubt: false },
+            Remainder::InDoubt => Reply::Failed { in_doubt: true },
+        };
+        self.uplink.lanes.lock().handle_reply(
+            link.id,
+            spooled.sequence,
+            reply,
+            Instant::now(),
+            &mut relays,
+        );
+    }
+}
+
+pub(crate) async fn keep_retrying(node: Arc<Node>) {
+    loop {
+        sleep(TICK).await;
+        let mut relays = Relays::of(&node);
+        node.uplink.lanes.lock().handle_tick(Instant::now(), &mut relays);
+    }
+}
+
+/// The inbound relays at one moment.
+struct Relays<'a> {
+    node: &'a Node,
+    links: SmallVec<[Arc<Link>; 4]>,
+    ids: SmallVec<[u64; 4]>,
+}
+
+impl<'a> Relays<'a> {
+    fn of(node: &'a Node) -> Self {
+        let links = node.links.inbound_relays();
+        Self { node, ids: links.iter().map(|link| link.id).collect(), links }
+    }
+}
+
+impl World<Arc<Client>> for Relays<'_> {
+    fn relays(&self) -> &[u64] {
+        &self.ids
+    }
+
+    fn send(&mut self, relay: u64, sequence: u64, client: &Arc<Client>, batch: &[Held]) {
+        let (Some(link), Some(first)) =
+            (self.links.iter().find(|link| link.id == relay), batch.first())
+        else {
+            return;
+        };
+        let connection = &client.presence.connection;
+        let event = |Held { number, post, .. }: &Held| Event {
+            id: format!("{connection}.{number}"),
+            client: client.presence.address.clone(),
+            expects_reply: post.expects_reply,
+            content: post.content.clone(),
+        };
+        let events = batch.iter().map(event).map(Into::into).collect();
+        link.send(up::Kind::Spool(Spool {
+            sequence,
+            serial: connection.serial,
+            service: first.post.service.to_string(),
+            events,
+        }));
+    }
+
+    fn finish(&mut self, client: &Arc<Client>, post: Post, result: Result<(), SpoolRefusal>) {
+        let label = match result {
+            Ok(()) => "spooled",
+            Err(SpoolRefusal::UnknownService) => "unknown_service",
+            Err(SpoolRefusal::Full) => "spool_full",
+            Err(SpoolRefusal::Unavailable) => "unavailable",
+        };
+        self.node.metrics.posts.get_or_create(&[("result", label)]).inc();
+        client.notify(|notices| notices.posted.push((post, result)));
+    }
+}
+
+const TICK: Duration = Duration::from_millis(100);

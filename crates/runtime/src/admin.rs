@@ -1,0 +1,65 @@
+//! The admin port: `/healthz`, `/readyz` and `/metrics`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use axum::routing::get;
+use prometheus_client::registry::Registry;
+use tokio::task::JoinSet;
+
+use crate::{Listener, http};
+
+/// A server whose state the admin port reports.
+pub trait Readiness: Send + Sync {
+    /// The error says what it is waiting for.
+    fn readiness(&self) -> Result<(), &'static str>;
+}
+
+pub struct Admin {
+    pub servers: Vec<Arc<dyn Readiness>>,
+    pub metrics: Registry,
+}
+
+impl Admin {
+    /// Serves until dropped.
+    pub async fn serve(self, mut listener: Listener) {
+        let routes = Router::new()
+            .route("/healthz", get("ok\n"))
+            .route("/readyz", get(readyz))
+            .route("/metrics", get(metrics))
+            .with_state(Arc::new(self));
+        let mut connections = JoinSet::new();
+        loop {
+            tokio::select! {
+                (stream, _) = listener.accept(), if connections.len() < MAX_CONNECTIONS => {
+                    connections.spawn(http::serve(stream, routes.clone(), HEAD_TIME));
+                }
+                Some(_) = connections.join_next() => {}
+            }
+        }
+    }
+}
+
+async fn readyz(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
+    match admin.servers.iter().try_for_each(|server| server.readiness()) {
+        Ok(()) => (StatusCode::OK, "ready\n".to_owned()),
+        Err(why) => (StatusCode::SERVICE_UNAVAILABLE, format!("not ready: {why}\n")),
+    }
+}
+
+async fn metrics(State(admin): State<Arc<Admin>>) -> Result<impl IntoResponse, StatusCode> {
+    let mut text = String::new();
+    prometheus_client::encoding::text::encode(&mut text, &admin.metrics)
+        .map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;
+    Ok((
+        [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
+        text,
+    ))
+}
+
+const MAX_CONNECTIONS: usize = 256;
+const HEAD_TIME: Duration = Duration::from_secs(10);
