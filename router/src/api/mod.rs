@@ -1,0 +1,92 @@
+//! The gRPC API that backends use, with health and reflection beside it.
+
+mod consume;
+mod deadline;
+mod disconnect;
+mod presence;
+mod send;
+mod server;
+
+use std::sync::Arc;
+
+use futures_util::stream::BoxStream;
+use tonic::{Request, Response, Status, Streaming};
+use trunkline_proto::v1::relay_server::Relay;
+use trunkline_proto::v1::{
+    CallRequest, CallResponse, ConsumeRequest, ConsumeResponse, DisconnectRequest,
+    DisconnectResponse, ListPresenceRequest, ListPresenceResponse, SendRequest, SendResponse,
+    SendStreamRequest, SendStreamResponse, WatchPresenceRequest, WatchPresenceResponse,
+};
+
+pub(crate) use self::send::IN_FLIGHT_BYTES;
+pub(crate) use self::server::serve;
+use crate::Router;
+
+type Reply<T> = Result<Response<T>, Status>;
+type Replies<T> = BoxStream<'static, Result<T, Status>>;
+
+struct Api(Arc<Router>);
+
+impl Api {
+    /// For the calls that reach out to clients.
+    fn outbound(&self) -> Result<&Arc<Router>, Status> {
+        let refusal = || {
+            Status::failed_precondition(
+                "this router runs with --role inbound; call one that is outbound",
+            )
+        };
+        self.0.config.role.is_outbound().then_some(&self.0).ok_or_else(refusal)
+    }
+}
+
+#[tonic::async_trait]
+impl Relay for Api {
+    type SendStreamStream = Replies<SendStreamResponse>;
+    type ConsumeStream = Replies<ConsumeResponse>;
+    type WatchPresenceStream = Replies<WatchPresenceResponse>;
+
+    async fn send(&self, request: Request<SendRequest>) -> Reply<SendResponse> {
+        let deadline = deadline::of(&request);
+        send::unary(self.outbound()?, request.into_inner(), deadline).await.map(Response::new)
+    }
+
+    async fn send_stream(
+        &self,
+        request: Request<Streaming<SendStreamRequest>>,
+    ) -> Reply<Self::SendStreamStream> {
+        Ok(Response::new(send::stream(self.outbound()?, request.into_inner())))
+    }
+
+    async fn call(&self, _: Request<CallRequest>) -> Reply<CallResponse> {
+        Err(Status::unimplemented("Call is not implemented"))
+    }
+
+    async fn consume(
+        &self,
+        request: Request<Streaming<ConsumeRequest>>,
+    ) -> Reply<Self::ConsumeStream> {
+        consume::open(&self.0, request.into_inner()).await.map(Response::new)
+    }
+
+    async fn list_presence(
+        &self,
+        request: Request<ListPresenceRequest>,
+    ) -> Reply<ListPresenceResponse> {
+        presence::list(&self.0, request.into_inner()).await.map(Response::new)
+    }
+
+    async fn watch_presence(
+        &self,
+        _: Request<WatchPresenceRequest>,
+    ) -> Reply<Self::WatchPresenceStream> {
+        Err(Status::unimplemented("WatchPresence is not implemented"))
+    }
+
+    async fn disconnect(&self, request: Request<DisconnectRequest>) -> Reply<DisconnectResponse> {
+        disconnect::disconnect(self.outbound()?, request.into_inner()).await.map(Response::new)
+    }
+}
+
+fn invalid(field: &str, error: impl std::fmt::Display) -> Status {
+    Status::invalid_argument(format!("{field}: {error}"))
+}

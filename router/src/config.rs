@@ -1,0 +1,41 @@
+//! A router's settings.
+
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use trunkline_model::{AccessRule, Limits, ServiceName};
+use trunkline_runtime::Secret;
+
+pub struct RouterConfig {
+    pub role: Role,
+    pub cluster_secret: Secret,
+    /// `None` leaves the API open, which only `dev` on loopback may do.
+    pub api_key: Option<Secret>,
+    /// Services that exist before any backend has consumed them.
+    pub services: Vec<ServiceName>,
+    pub rules: Vec<AccessRule>,
+    /// The most identities whose routes are cached.
+    pub route_cache: NonZeroUsize,
+    /// How long a stopping router stays open but unready, so that its load balancer notices.
+    pub drain_delay: Duration,
+    pub limits: Limits,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Both,
+    /// Carries backends' messages to clients.
+    Outbound,
+    /// Spools clients' messages for backends.
+    Inbound,
+}
+
+impl Role {
+    pub(crate) fn is_outbound(self) -> bool {
+        self != Self::Inbound
+    }
+
+    pub(crate) fn is_inbound(self) -> bool {
+        self != Self::Outbound
+    }
+}

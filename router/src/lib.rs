@@ -1,0 +1,18 @@
+//! The router. It sees addresses and messages, never a client protocol's frames.
+//!
+//! As *outbound router* it takes sends from the `api`, and `dispatch` resolves each target to a node
+//! of the `cluster`. As *inbound relay* it writes what clients send to a `spool`, from which
+//! backends consume.
+
+mod api;
+mod cluster;
+mod config;
+mod dispatch;
+mod lifecycle;
+mod metrics;
+mod router;
+mod spool;
+
+pub use config::{Role, RouterConfig};
+pub use lifecycle::RouterListeners;
+pub use router::Router;

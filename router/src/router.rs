@@ -1,0 +1,75 @@
+//! What all of a router's tasks share.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
+
+use parking_lot::RwLock;
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use trunkline_runtime::admin::Readiness;
+use trunkline_runtime::metrics::Registry;
+use trunkline_store::Store;
+use uuid::Uuid;
+
+use crate::RouterConfig;
+use crate::api::IN_FLIGHT_BYTES;
+use crate::cluster::{Roster, Surveyor};
+use crate::dispatch::Dispatcher;
+use crate::metrics::Metrics;
+use crate::spool::Appender;
+
+pub struct Router {
+    /// Unique to this run of this router.
+    pub(crate) id: String,
+    pub(crate) config: RouterConfig,
+    pub(crate) store: Arc<dyn Store>,
+    pub(crate) roster: RwLock<Roster>,
+    pub(crate) surveyor: Surveyor,
+    pub(crate) dispatcher: Dispatcher,
+    /// Bytes of sends that may yet be taken on.
+    pub(crate) in_flight: Arc<Semaphore>,
+    pub(crate) appender: Appender,
+    pub(crate) metrics: Metrics,
+    /// Work that a stopping router waits for.
+    pub(crate) tasks: TaskTracker,
+    pub(crate) draining: AtomicBool,
+    /// Ends the API's streams.
+    pub(crate) closing_api: CancellationToken,
+    pub(crate) closing_links: CancellationToken,
+}
+
+impl Router {
+    pub fn new(config: RouterConfig, store: Arc<dyn Store>, metrics: &mut Registry) -> Arc<Self> {
+        Arc::new(Self {
+            id: Uuid::new_v4().simple().to_string(),
+            roster: RwLock::new(Roster::new(config.limits.lease, Instant::now())),
+            surveyor: Surveyor::default(),
+            dispatcher: Dispatcher::new(config.route_cache),
+            in_flight: Arc::new(Semaphore::new(IN_FLIGHT_BYTES)),
+            appender: Appender::default(),
+            metrics: Metrics::new(metrics),
+            tasks: TaskTracker::new(),
+            draining: AtomicBool::new(false),
+            closing_api: CancellationToken::new(),
+            closing_links: CancellationToken::new(),
+            config,
+            store,
+        })
+    }
+}
+
+impl Readiness for Router {
+    /// A router that has been of use once stays ready: live sends need no store.
+    fn readiness(&self) -> Result<(), &'static str> {
+        if self.draining.load(Ordering::Relaxed) {
+            return Err("the router is shutting down");
+        }
+        self.roster
+            .read()
+            .knows_cluster()
+            .then_some(())
+            .ok_or("the router has yet to reach the store")
+    }
+}

@@ -1,0 +1,116 @@
+//! The events that one consumer holds, and what its verdicts come to. No I/O and no clock.
+
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+use trunkline_model::{Address, ChangeState, Content};
+use trunkline_store::{Held, Place, Settlement};
+
+pub(super) struct Holdings {
+    /// By event id.
+    held: HashMap<String, Holding>,
+    bytes: usize,
+    prefetch: usize,
+    /// Not yet written to the store.
+    pub(super) settlements: Vec<(Place, Settlement)>,
+    /// Verdicts that devices are to be told of. They are written before the settlements, so that a
+    /// router's death in between leads to a repeat and not to a loss.
+    pub(super) decided_changes: Vec<(Address, ChangeState)>,
+}
+
+struct Holding {
+    place: Place,
+    attempt: u32,
+    since: Instant,
+    changed_device: Option<Address>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Verdict {
+    Accept,
+    Refuse,
+    Retry,
+}
+
+impl Holdings {
+    pub(super) fn new(prefetch: usize) -> Self {
+        Self {
+            held: HashMap::default(),
+            bytes: 0,
+            prefetch,
+            settlements: Vec::new(),
+            decided_changes: Vec::new(),
+        }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.held.is_empty()
+    }
+
+    /// How many more events the consumer may be given.
+    pub(super) fn room(&self) -> usize {
+        if self.bytes < HELD_BYTES { self.prefetch.saturating_sub(self.held.len()) } else { 0 }
+    }
+
+    pub(super) fn hold(&mut self, Held { place, attempt, event }: &Held, now: Instant) {
+        let changed_device =
+            matches!(event.content, Content::DeviceChange { .. }).then(|| event.client.clone());
+        self.bytes += place.bytes();
+        let earlier = self.held.insert(
+            event.id.clone(),
+            Holding { place: *place, attempt: *attempt, since: now, changed_device },
+        );
+        self.bytes -= earlier.map_or(0, |earlier| earlier.place.bytes());
+    }
+
+    /// Returns false for an event that is not held: it may have timed out, or be settled already.
+    pub(super) fn settle(&mut self, event_id: &str, verdict: Verdict, reason: &str) -> bool {
+        let Some(holding) = self.held.remove(event_id) else { return false };
+        self.bytes -= holding.place.bytes();
+        let (settlement, change) = match verdict {
+            Verdict::Accept => (Settlement::Done, Some(ChangeState::Accepted)),
+            Verdict::Refuse => (Settlement::Done, Some(ChangeState::Refused)),
+            Verdict::Retry => {
+                let reason = reason[..reason.floor_char_boundary(REASON_BYTES)].to_owned();
+                (Settlement::Retry { after: backoff(holding.attempt), reason }, None)
+            }
+        };
+        self.settlements.push((holding.place, settlement));
+        self.decided_changes.extend(holding.changed_device.zip(change));
+        true
+    }
+
+    /// Gives back what has been held for longer than `limit`.
+    pub(super) fn expire(&mut self, limit: Duration, now: Instant) {
+        for (_, holding) in self.held.extract_if(|_, holding| holding.since + limit <= now) {
+            self.bytes -= holding.place.bytes();
+            let reason = format!("not settled within settle-time ({limit:?})");
+            self.settlements
+                .push((holding.place, Settlement::Retry { after: Duration::ZERO, reason }));
+        }
+    }
+}
+
+fn backoff(attempt: u32) -> Duration {
+    FIRST_BACKOFF
+        .saturating_mul(2u32.saturating_pow(attempt.saturating_sub(1)))
+        .min(LONGEST_BACKOFF)
+}
+
+const HELD_BYTES: usize = 64 * 1024 * 1024;
+const REASON_BYTES: usize = 1024;
+const FIRST_BACKOFF: Duration = Duration::from_millis(50);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(5);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn retries_back_off_to_a_ceiling() {
+        assert_eq!(
+            [1, 2, 7, 8, u32::MAX].map(|attempt| backoff(attempt).as_millis()),
+            [50, 100, 3200, 5000, 5000]
+        );
+    }
+}
