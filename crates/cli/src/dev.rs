@@ -1,0 +1,171 @@
+//! `trunkline dev`: a router, a node and an echo service in one process, joined by the same links
+//! and API as in a cluster.
+
+use std::io::Write;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
+use trunkline_client::api::event::Kind;
+use trunkline_client::api::{Outcome, Verdict};
+use trunkline_client::{Backend, Status};
+use trunkline_model::AccessRule;
+use trunkline_node::Node;
+use trunkline_router::{Role, Router, RouterListeners};
+use trunkline_runtime::Secret;
+use trunkline_runtime::admin::{Admin, Readiness};
+use trunkline_runtime::metrics::Registry;
+use trunkline_store::MemoryStore;
+use uuid::Uuid;
+
+use crate::serve::{Process, bind, client_listeners, device_keys, redis, router_config};
+use crate::settings::{DevSettings, SecretName, Secrets};
+
+pub async fn run(mut settings: DevSettings, secrets: &Secrets) -> Result<()> {
+    let listening = [settings.listen, settings.grpc_listen, settings.admin_listen]
+        .into_iter()
+        .chain(settings.clients.tls_listen);
+    if listening.into_iter().any(|address| !address.ip().is_loopback()) {
+        secrets
+            .require([SecretName::ApiKey, SecretName::Device])
+            .context("dev needs secrets to listen beyond loopback")?;
+    }
+    let api_key = secrets.get(SecretName::ApiKey).cloned();
+    let cluster_secret = secrets
+        .get(SecretName::Cluster)
+        .cloned()
+        .unwrap_or_else(|| Secret::new(&Uuid::new_v4().to_string()));
+    // Fixed, so that devices keep their ids from one run to the next.
+    let device_secret =
+        secrets.get(SecretName::Device).cloned().unwrap_or_else(|| Secret::new("trunkline dev"));
+
+    let process = Process::start(&settings.common)?;
+    let store = match &settings.redis {
+        Some(url) => redis(url, secrets)?,
+        None => Arc::new(MemoryStore::default()),
+    };
+    let clients = client_listeners(settings.listen, &settings.clients)?;
+    let api = bind("--grpc-listen", settings.grpc_listen)?;
+    let admin = bind("--admin-listen", settings.admin_listen)?;
+    let links = bind("the link between router and node", (Ipv4Addr::LOCALHOST, 0).into())?;
+    let banner = banner(
+        clients[0].listener.address(),
+        api.address(),
+        admin.address(),
+        settings.redis.is_some(),
+        api_key.is_some(),
+    );
+    let backend =
+        Backend::new(&dialable(api.address()).to_string(), api_key.as_ref().map(Secret::expose))?;
+
+    // No load balancer is watching.
+    settings.common.drain_delay = Duration::ZERO;
+    settings.routing.service.push(ECHO.parse()?);
+    settings.routing.allow.push(AccessRule::ALLOW_ALL);
+    let mut metrics = Registry::default();
+    let config = router_config(
+        Role::Both,
+        settings.routing,
+        &settings.common,
+        cluster_secret.clone(),
+        api_key,
+    );
+    let router = Router::new(config, store.clone(), &mut metrics);
+    let (routers, keys) = (vec![links.address().to_string()], device_keys(&device_secret, secrets));
+    let node = Node::new(
+        process.node_config(settings.clients, &settings.common, routers, cluster_secret, keys)?,
+        store,
+        &mut metrics,
+    );
+
+    let admin = Admin { servers: vec![router.clone(), node.clone()], metrics }.serve(admin);
+    let serve = |stop| async move {
+        // The router stops last, so that what clients have sent can still be spooled.
+        let node_stopped = CancellationToken::new();
+        let clients = async {
+            tokio::select! {
+                () = node.clone().run(clients, stop) => node_stopped.cancel(),
+                never = greet_and_echo(&*node, &banner, backend) => match never {},
+            }
+        };
+        tokio::join!(router.run(RouterListeners { api, links }, node_stopped.clone()), clients);
+    };
+    process.supervise(admin, serve).await
+}
+
+async fn greet_and_echo(
+    node: &dyn Readiness,
+    banner: &str,
+    backend: Backend,
+) -> std::convert::Infallible {
+    while node.readiness().is_err() {
+        sleep(Duration::from_millis(10)).await;
+    }
+    // A closed standard output is no reason to stop serving.
+    let _ = std::io::stdout().write_all(banner.as_bytes());
+    loop {
+        let Err(status) = echo(&backend).await;
+        tracing::debug!(%status, "the echo service lost its call");
+        sleep(Duration::from_millis(250)).await;
+    }
+}
+
+async fn echo(backend: &Backend) -> Result<std::convert::Infallible, Status> {
+    let mut consumer = backend.consume(ECHO, 0).await?;
+    loop {
+        let event = consumer.next().await?;
+        let mut verdict = Verdict::Accept;
+        if let Some(Kind::Message(message)) = &event.kind {
+            let response = backend.reply(&event, message.body.clone()).await?;
+            if response.deliveries.iter().any(|delivery| delivery.outcome() == Outcome::Unavailable)
+            {
+                verdict = Verdict::Retry;
+            }
+        }
+        consumer.settle(&event, verdict, "").await?;
+    }
+}
+
+fn banner(
+    clients: SocketAddr,
+    api: SocketAddr,
+    admin: SocketAddr,
+    has_redis: bool,
+    has_key: bool,
+) -> String {
+    let store = if has_redis { "Redis" } else { "memory: nothing outlives this process" };
+    let key = if has_key { "needs TRUNKLINE_API_KEY" } else { "no key needed" };
+    let (url, api) = (format!("ws://{}/channel", dialable(clients)), dialable(api));
+    format!(
+        "
+Trunkline is ready.
+
+  clients   {url}
+  gRPC API  {api} ({key})
+  admin     http://{admin}/readyz and /metrics
+  store     {store}
+
+Try it from the source folder, in another terminal:
+
+  cargo run --release --example hello -- {url} {api}
+
+Or be a device in a browser's console, and hear the echo service answer:
+
+  ws = new WebSocket('{url}'); ws.onmessage = e => console.log(e.data)
+  ws.onopen = () => ['HELO:v1:600', 'AUTH:', 'OUT:echo:1:hello'].forEach(f => ws.send(f))
+
+"
+    )
+}
+
+fn dialable(mut address: SocketAddr) -> SocketAddr {
+    if address.ip().is_unspecified() {
+        address.set_ip(Ipv4Addr::LOCALHOST.into());
+    }
+    address
+}
+
+const ECHO: &str = "echo";

@@ -1,0 +1,34 @@
+//! The `trunkline` binary: settings and subcommands.
+
+mod dev;
+mod serve;
+mod settings;
+
+use std::process::ExitCode;
+
+use settings::{Command, Secrets};
+
+fn main() -> ExitCode {
+    let command = match settings::load() {
+        Ok(command) => command,
+        Err(error) => return error.report(),
+    };
+    match run(command) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+#[tokio::main]
+async fn run(command: Command) -> anyhow::Result<()> {
+    trunkline_runtime::tls::install_provider();
+    let secrets = Secrets::load()?;
+    match command {
+        Command::Dev(settings) => dev::run(settings, &secrets).await,
+        Command::Router(settings) => serve::router(settings, &secrets).await,
+        Command::Node(settings) => serve::node(settings, &secrets).await,
+    }
+}

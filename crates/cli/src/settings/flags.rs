@@ -1,0 +1,199 @@
+//! The subcommands and their flags. A field's comment is its help.
+
+use std::net::SocketAddr;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Parser, ValueEnum};
+use trunkline_model::{AccessRule, ServiceName};
+
+use super::limits::LimitFlags;
+use super::values;
+
+/// A real-time relay between WebSocket clients and gRPC backends
+#[derive(Parser)]
+#[command(name = "trunkline", version, after_help = AFTER_HELP)]
+pub enum Command {
+    /// Run a router, a node and an echo service in one process, to try things out
+    #[command(after_help = AFTER_HELP)]
+    Dev(DevSettings),
+    /// Serve the gRPC API, route messages to nodes and spool what clients send
+    #[command(after_help = AFTER_HELP)]
+    Router(RouterSettings),
+    /// Hold client connections
+    #[command(after_help = AFTER_HELP)]
+    Node(NodeSettings),
+}
+
+const AFTER_HELP: &str = "\
+Every flag is also a variable (--max-body is TRUNKLINE_MAX_BODY) and a key in the config file.
+Secrets come only from the environment, or from a file named in the same variable with _FILE added:
+  TRUNKLINE_CLUSTER_SECRET   routers and nodes
+  TRUNKLINE_API_KEY          routers
+  TRUNKLINE_DEVICE_SECRET    nodes; also _NEXT and _PREVIOUS, for a rotation
+  TRUNKLINE_REDIS_PASSWORD   if Redis needs one";
+
+#[derive(Args)]
+pub struct DevSettings {
+    /// Where clients connect
+    #[arg(long, value_name = "ADDR", value_parser = values::listen, default_value = "127.0.0.1:8080")]
+    pub listen: SocketAddr,
+    /// Where backends call the gRPC API
+    #[arg(long, value_name = "ADDR", value_parser = values::listen, default_value = "127.0.0.1:50051")]
+    pub grpc_listen: SocketAddr,
+    /// Where /healthz, /readyz and /metrics are served
+    #[arg(long, value_name = "ADDR", value_parser = values::listen, default_value = "127.0.0.1:9090")]
+    pub admin_listen: SocketAddr,
+    /// Keep the store in this Redis, not in memory
+    #[arg(long, value_name = "URL")]
+    pub redis: Option<String>,
+    #[command(flatten)]
+    pub routing: Routing,
+    #[command(flatten)]
+    pub clients: Clients,
+    #[command(flatten)]
+    pub common: Common,
+}
+
+#[derive(Args)]
+pub struct RouterSettings {
+    /// The cluster's Redis
+    #[arg(long, value_name = "URL")]
+    pub redis: String,
+    /// Where backends call the gRPC API
+    #[arg(long, value_name = "ADDR", value_parser = values::listen)]
+    pub grpc_listen: SocketAddr,
+    /// Where nodes link
+    #[arg(long, value_name = "ADDR", value_parser = values::listen)]
+    pub link_listen: SocketAddr,
+    /// Where /healthz, /readyz and /metrics are served
+    #[arg(long, value_name = "ADDR", value_parser = values::listen)]
+    pub admin_listen: SocketAddr,
+    /// Which way this router carries messages
+    #[arg(long, value_enum, default_value = "both")]
+    pub role: Role,
+    #[command(flatten)]
+    pub routing: Routing,
+    #[command(flatten)]
+    pub common: Common,
+}
+
+#[derive(Args)]
+pub struct NodeSettings {
+    /// The cluster's Redis
+    #[arg(long, value_name = "URL")]
+    pub redis: String,
+    /// Where clients connect
+    #[arg(long, value_name = "ADDR", value_parser = values::listen)]
+    pub listen: SocketAddr,
+    /// Where /healthz, /readyz and /metrics are served
+    #[arg(long, value_name = "ADDR", value_parser = values::listen)]
+    pub admin_listen: SocketAddr,
+    /// A router's link address; every address that the name resolves to is linked
+    #[arg(long, value_name = "HOST:PORT", value_parser = values::host_and_port, value_delimiter = ',', required = true)]
+    pub router: Vec<String>,
+    #[command(flatten)]
+    pub clients: Clients,
+    #[command(flatten)]
+    pub common: Common,
+}
+
+/// What a router has, and `dev` too.
+#[derive(Args)]
+pub struct Routing {
+    /// A service that exists before any backend has consumed it
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    pub service: Vec<ServiceName>,
+    /// Let clients that match FROM reach the clients or topics that match TO
+    #[arg(long, value_name = "FROM->TO", value_delimiter = ',')]
+    pub allow: Vec<AccessRule>,
+    /// The most identities whose routes are cached
+    #[arg(long, value_name = "N", default_value = "1000000")]
+    pub route_cache: NonZeroUsize,
+}
+
+/// What a node has, and `dev` too.
+#[derive(Args)]
+pub struct Clients {
+    /// The most clients that may be logged in [default: as many as the descriptor limit allows]
+    #[arg(long, value_name = "N")]
+    pub max_connections: Option<usize>,
+    /// Send every Channel login to this host
+    #[arg(long, value_name = "HOST", value_parser = values::host)]
+    pub redirect_to: Option<String>,
+    /// Where clients connect with TLS
+    #[arg(long, value_name = "ADDR", value_parser = values::listen)]
+    pub tls_listen: Option<SocketAddr>,
+    /// The certificate chain for --tls-listen, in PEM
+    #[arg(long, value_name = "FILE")]
+    pub tls_cert: Option<PathBuf>,
+    /// The private key for --tls-listen, in PEM
+    #[arg(long, value_name = "FILE")]
+    pub tls_key: Option<PathBuf>,
+    /// The authority of any certificates that clients show, in PEM
+    #[arg(long, value_name = "FILE")]
+    pub client_ca: Option<PathBuf>,
+    /// How the node appears in presence and logs [default: the host's name]
+    #[arg(long, value_name = "NAME")]
+    pub node_name: Option<String>,
+    /// The longest PINGINTERVAL that a Channel client may have
+    #[arg(long, value_name = "TIME", value_parser = values::seconds, default_value = "1h")]
+    pub max_ping_interval: Duration,
+    /// How long clients are kept while neither Redis nor any router can be reached
+    #[arg(long, value_name = "TIME", value_parser = values::period, default_value = "30s")]
+    pub isolation_time: Duration,
+    /// The time over which a stopping node spreads the closing of its clients
+    #[arg(long, value_name = "TIME", value_parser = values::time, default_value = "5s")]
+    pub drain_time: Duration,
+}
+
+#[derive(Args)]
+pub struct Common {
+    /// A TOML file whose keys are these flags' names
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// A level, or directives such as info,trunkline_router=debug
+    #[arg(long, value_name = "FILTER", default_value = "info")]
+    pub log: String,
+    /// How log lines are written
+    #[arg(long, value_enum, default_value = "text")]
+    pub log_format: LogFormat,
+    /// How long a stopping server stays open but unready, so that its load balancer notices
+    #[arg(long, value_name = "TIME", value_parser = values::time, default_value = "1s")]
+    pub drain_delay: Duration,
+    #[command(flatten)]
+    pub limits: LimitFlags,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Role {
+    Both,
+    Outbound,
+    Inbound,
+}
+
+impl From<Role> for trunkline_router::Role {
+    fn from(role: Role) -> Self {
+        match role {
+            Role::Both => Self::Both,
+            Role::Outbound => Self::Outbound,
+            Role::Inbound => Self::Inbound,
+        }
+    }
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+impl From<LogFormat> for trunkline_runtime::logging::Format {
+    fn from(format: LogFormat) -> Self {
+        match format {
+            LogFormat::Text => Self::Text,
+            LogFormat::Json => Self::Json,
+        }
+    }
+}

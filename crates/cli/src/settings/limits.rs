@@ -1,0 +1,66 @@
+//! The flags for limits. Routers and nodes take them all, so that one file can serve a cluster.
+
+use std::time::Duration;
+
+use clap::Args;
+use trunkline_model::Limits;
+
+use super::values::{self, show_size, show_time};
+
+const DEFAULT: Limits = Limits::DEFAULT;
+
+#[derive(Args)]
+#[command(next_help_heading = "Limits")]
+pub struct LimitFlags {
+    /// The largest message body, up to 64MiB
+    #[arg(long, value_name = "SIZE", value_parser = values::body_size, default_value = show_size(DEFAULT.body_bytes))]
+    max_body: usize,
+    /// The largest frame from a client that has not logged in
+    #[arg(long, value_name = "SIZE", value_parser = values::size, default_value = show_size(DEFAULT.login_frame_bytes))]
+    max_login_frame: usize,
+    /// How long a client has to upgrade its socket, and then to log in
+    #[arg(long, value_name = "TIME", value_parser = values::period, default_value = show_time(DEFAULT.login_time))]
+    login_time: Duration,
+    /// What may wait for one client's socket; two messages always may
+    #[arg(long, value_name = "SIZE", value_parser = values::size, default_value = show_size(DEFAULT.unwritten_bytes))]
+    max_unwritten: usize,
+    /// How long a client may read nothing while data waits for it
+    #[arg(long, value_name = "TIME", value_parser = values::period, default_value = show_time(DEFAULT.write_stall))]
+    write_stall: Duration,
+    /// The most targets in one send
+    #[arg(long, value_name = "N", value_parser = values::count::<usize>, default_value_t = DEFAULT.targets_per_send)]
+    max_targets: usize,
+    /// The most events in one service's spool
+    #[arg(long, value_name = "N", value_parser = values::count::<u64>, default_value_t = DEFAULT.spool_messages)]
+    max_spool_messages: u64,
+    /// The most bytes in one service's spool
+    #[arg(long, value_name = "SIZE", value_parser = values::size, default_value = show_size(DEFAULT.spool_bytes as usize))]
+    max_spool_bytes: usize,
+    /// How often an event goes to a consumer before it becomes a dead letter
+    #[arg(long, value_name = "N", value_parser = values::count::<u32>, default_value_t = DEFAULT.delivery_attempts)]
+    max_attempts: u32,
+    /// How long a consumer may hold an event without settling it
+    #[arg(long, value_name = "TIME", value_parser = values::period, default_value = show_time(DEFAULT.settle_time))]
+    settle_time: Duration,
+    /// How long a node or a consumer counts as alive after it was last heard of
+    #[arg(long, value_name = "TIME", value_parser = values::seconds, default_value = show_time(DEFAULT.lease))]
+    lease: Duration,
+}
+
+impl From<&LimitFlags> for Limits {
+    fn from(flags: &LimitFlags) -> Self {
+        Self {
+            body_bytes: flags.max_body,
+            login_frame_bytes: flags.max_login_frame,
+            login_time: flags.login_time,
+            unwritten_bytes: flags.max_unwritten,
+            write_stall: flags.write_stall,
+            targets_per_send: flags.max_targets,
+            spool_messages: flags.max_spool_messages,
+            spool_bytes: flags.max_spool_bytes as u64,
+            delivery_attempts: flags.max_attempts,
+            settle_time: flags.settle_time,
+            lease: flags.lease,
+        }
+    }
+}

@@ -1,0 +1,12 @@
+//! Settings. Each is a flag, a `TRUNKLINE_*` variable and a key in the config file, in that order
+//! of precedence; secrets are variables alone.
+
+mod flags;
+mod limits;
+mod secrets;
+mod sources;
+mod values;
+
+pub use flags::{Clients, Command, Common, DevSettings, NodeSettings, RouterSettings, Routing};
+pub use secrets::{SecretName, Secrets};
+pub use sources::load;

@@ -1,0 +1,11 @@
+//! Rust clients for Trunkline: a [`Backend`] sends and consumes over gRPC, and a [`Device`] speaks
+//! the Channel protocol.
+
+mod backend;
+mod device;
+
+pub use backend::{Backend, ConnectError, Consumer, Relay};
+pub use device::{Credentials, Device, DeviceError, Incoming};
+pub use tonic::{Code, Status};
+/// The API's generated types.
+pub use trunkline_proto::v1 as api;
