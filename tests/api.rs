@@ -1,0 +1,148 @@
+//! The API's front door: keys, bad requests, health and reflection.
+
+use tonic::transport::Endpoint;
+use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_check_response::ServingStatus;
+use tonic_health::pb::health_client::HealthClient;
+use trunkline_client::api::*;
+use trunkline_client::{Code, Status};
+
+use crate::rig::*;
+
+fn code<T>(result: Result<T, Status>) -> Code {
+    result.map_or_else(|status| status.code(), |_| Code::Ok)
+}
+
+#[tokio::test]
+async fn every_call_needs_the_key() {
+    let cluster = Cluster::of(1, 0).start().await;
+    for key in [None, Some("wrong"), Some(&API_KEY[1..])] {
+        let mut relay = Api::new(cluster.routers[0].grpc, key).relay();
+        let codes = [
+            code(relay.send(request(&[ABSENT], "")).await),
+            code(relay.send_stream(tokio_stream::empty()).await),
+            code(relay.call(CallRequest::default()).await),
+            code(relay.consume(tokio_stream::empty()).await),
+            code(relay.list_presence(ListPresenceRequest::default()).await),
+            code(relay.watch_presence(WatchPresenceRequest::default()).await),
+            code(relay.disconnect(DisconnectRequest::default()).await),
+        ];
+        assert_eq!(codes, [Code::Unauthenticated; 7]);
+    }
+    assert_eq!(cluster.routers[0].api().send(ABSENT, "").await, Outcome::Offline);
+}
+
+#[tokio::test]
+async fn a_senseless_request_names_its_bad_field() {
+    let cluster = Cluster::of(1, 0).with("TRUNKLINE_MAX_TARGETS", "2").start().await;
+    let mut relay = cluster.routers[0].api().relay();
+    let nameless = SendRequest {
+        message: Some(Message { service: "a:b".into(), ..Default::default() }),
+        ..request(&[ABSENT], "")
+    };
+    let consume = |kind| tokio_stream::iter([ConsumeRequest { kind: Some(kind) }]);
+    let list = |pattern: &str, token: &str| ListPresenceRequest {
+        pattern: pattern.into(),
+        page_size: 0,
+        page_token: token.into(),
+    };
+    for (status, words) in [
+        (relay.send(request(&[], "")).await.unwrap_err(), "targets"),
+        (relay.send(request(&[ABSENT; 3], "")).await.unwrap_err(), "max-targets (2)"),
+        (
+            relay.send(SendRequest { message: None, ..request(&[ABSENT], "") }).await.unwrap_err(),
+            "message",
+        ),
+        (relay.send(nameless).await.unwrap_err(), "message.service"),
+        (relay.list_presence(list("device://a*", "")).await.unwrap_err(), "pattern"),
+        (relay.list_presence(list("", "made up")).await.unwrap_err(), "page_token"),
+        (
+            relay
+                .consume(consume(consume_request::Kind::Settle(Settle::default())))
+                .await
+                .unwrap_err(),
+            "subscribe",
+        ),
+        (
+            relay
+                .consume(consume(consume_request::Kind::Subscribe(Subscribe::default())))
+                .await
+                .unwrap_err(),
+            "subscribe.service",
+        ),
+    ] {
+        assert!(
+            status.code() == Code::InvalidArgument && status.message().contains(words),
+            "{words}: {status}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn what_is_not_built_says_so() {
+    let cluster = Cluster::of(1, 0).start().await;
+    let (mut relay, plain) = (cluster.routers[0].api().relay(), request(&[ABSENT], ""));
+    let codes = [
+        code(
+            relay
+                .send(SendRequest {
+                    ttl: Some(prost_types::Duration { seconds: 1, nanos: 0 }),
+                    ..plain.clone()
+                })
+                .await,
+        ),
+        code(relay.send(SendRequest { confirm: true, ..plain.clone() }).await),
+        code(relay.send(SendRequest { receipt: true, ..plain }).await),
+        code(relay.call(CallRequest::default()).await),
+        code(relay.watch_presence(WatchPresenceRequest::default()).await),
+        code(relay.disconnect(DisconnectRequest { revoke: true, ..Default::default() }).await),
+    ];
+    assert_eq!(codes, [Code::Unimplemented; 6]);
+}
+
+#[tokio::test]
+async fn health_and_reflection_need_no_key() {
+    let cluster = Cluster::of(1, 0).start().await;
+    let channel = Endpoint::from_shared(format!("http://{}", loopback(cluster.routers[0].grpc)))
+        .unwrap()
+        .connect_lazy();
+    for service in ["", "trunkline.v1.Relay"] {
+        let check = async || {
+            HealthClient::new(channel.clone())
+                .check(HealthCheckRequest { service: service.into() })
+                .await
+        };
+        until(async || {
+            check()
+                .await
+                .is_ok_and(|response| response.get_ref().status() == ServingStatus::Serving)
+        })
+        .await;
+    }
+
+    macro_rules! describe_relay {
+        ($version:ident) => {{
+            use tonic_reflection::pb::$version::*;
+            let wanted = server_reflection_request::MessageRequest::FileContainingSymbol(
+                "trunkline.v1.Relay".into(),
+            );
+            let request =
+                ServerReflectionRequest { host: String::new(), message_request: Some(wanted) };
+            let mut client = server_reflection_client::ServerReflectionClient::new(channel.clone());
+            let mut responses = client
+                .server_reflection_info(tokio_stream::iter([request]))
+                .await
+                .unwrap()
+                .into_inner();
+            match responses.message().await.unwrap().unwrap().message_response {
+                Some(server_reflection_response::MessageResponse::FileDescriptorResponse(
+                    files,
+                )) => files.file_descriptor_proto.concat(),
+                other => panic!("{other:?}"),
+            }
+        }};
+    }
+    for descriptor in [describe_relay!(v1), describe_relay!(v1alpha)] {
+        assert!(String::from_utf8_lossy(&descriptor).contains("SendStream"));
+    }
+}

@@ -1,0 +1,69 @@
+//! The gRPC API, in the shorthand that tests want.
+
+use bytes::Bytes;
+use trunkline_client::api::event::Kind;
+use trunkline_client::api::*;
+use trunkline_client::{Backend, Consumer, Relay};
+
+use super::{loopback, soon};
+
+#[derive(Clone)]
+pub struct Api(Backend);
+
+impl Api {
+    pub fn new(port: u16, key: Option<&str>) -> Self {
+        Self(Backend::new(&loopback(port), key).unwrap())
+    }
+
+    pub fn relay(&self) -> Relay {
+        self.0.relay()
+    }
+
+    /// Sends from `shop`, and returns the one outcome.
+    pub async fn send(&self, target: &str, body: impl AsRef<[u8]>) -> Outcome {
+        only(self.deliveries(request(&[target], body)).await).outcome()
+    }
+
+    pub async fn deliveries(&self, request: SendRequest) -> Vec<Delivery> {
+        soon(self.relay().send(request)).await.unwrap().into_inner().deliveries
+    }
+
+    pub async fn consume(&self, service: &str, prefetch: u32) -> Consumer {
+        soon(self.0.consume(service, prefetch)).await.unwrap()
+    }
+
+    /// The addresses on the first page.
+    pub async fn present(&self, pattern: &str) -> Vec<String> {
+        let request = ListPresenceRequest { pattern: pattern.to_owned(), ..Default::default() };
+        let clients = soon(self.relay().list_presence(request)).await.unwrap().into_inner().clients;
+        clients.into_iter().map(|client| client.address).collect()
+    }
+}
+
+pub fn request(targets: &[&str], body: impl AsRef<[u8]>) -> SendRequest {
+    let message = Message {
+        service: "shop".into(),
+        body: Bytes::copy_from_slice(body.as_ref()),
+        ..Default::default()
+    };
+    SendRequest {
+        targets: targets.iter().map(ToString::to_string).collect(),
+        message: Some(message),
+        ..Default::default()
+    }
+}
+
+#[track_caller]
+pub fn only<T: std::fmt::Debug>(items: Vec<T>) -> T {
+    let [item] = items.try_into().expect("expected exactly one");
+    item
+}
+
+/// The body of a message event.
+#[track_caller]
+pub fn body(event: &Event) -> String {
+    match &event.kind {
+        Some(Kind::Message(message)) => String::from_utf8_lossy(&message.body).into_owned(),
+        other => panic!("expected a message, got {other:?}"),
+    }
+}

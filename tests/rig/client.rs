@@ -1,0 +1,91 @@
+//! A Channel client that deals in raw frames, and so can also misbehave.
+
+use futures_util::{SinkExt, StreamExt};
+use tokio::net::TcpStream;
+use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
+use tokio_tungstenite::tungstenite::{Error, Message};
+use tokio_tungstenite::{WebSocketStream, client_async_with_config};
+
+use super::{loopback, soon};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Device {
+    pub id: String,
+    pub key: String,
+}
+
+impl Device {
+    #[track_caller]
+    pub fn issued(frame: &str) -> Self {
+        let issued = frame.strip_prefix("AUTH:NEW:").and_then(|rest| rest.split_once(':'));
+        let (id, key) = issued.unwrap_or_else(|| panic!("expected AUTH:NEW, got {frame}"));
+        Self { id: id.to_owned(), key: key.to_owned() }
+    }
+
+    pub fn auth(&self) -> String {
+        format!("AUTH:{}:{}", self.id, self.key)
+    }
+
+    pub fn address(&self) -> String {
+        format!("device://{}", self.id)
+    }
+}
+
+pub struct Client {
+    pub socket: WebSocketStream<TcpStream>,
+}
+
+impl Client {
+    pub async fn connect(port: u16) -> Result<Self, Error> {
+        let stream = TcpStream::connect(loopback(port)).await?;
+        stream.set_nodelay(true)?;
+        let config = WebSocketConfig::default().read_buffer_size(8192).max_frame_size(None);
+        let url = format!("ws://{}/channel", loopback(port));
+        Ok(Self { socket: soon(client_async_with_config(url, stream, Some(config))).await?.0 })
+    }
+
+    pub async fn greet(port: u16) -> Self {
+        let mut client = Self::connect(port).await.unwrap();
+        assert_eq!(client.ask("HELO:v1:600").await, "HELO:v1");
+        client
+    }
+
+    pub async fn send(&mut self, frame: impl Into<Message>) {
+        soon(self.socket.send(frame.into())).await.unwrap();
+    }
+
+    /// The next data or close frame. Pings are answered on the way.
+    pub async fn frame(&mut self) -> Message {
+        loop {
+            match soon(self.socket.next()).await.expect("the socket has ended").unwrap() {
+                Message::Ping(_) | Message::Pong(_) => {}
+                message => return message,
+            }
+        }
+    }
+
+    pub async fn text(&mut self) -> String {
+        match self.frame().await {
+            Message::Text(text) => text.to_string(),
+            other => panic!("expected text, got {other:?}"),
+        }
+    }
+
+    pub async fn ask(&mut self, frame: &str) -> String {
+        self.send(frame).await;
+        self.text().await
+    }
+
+    /// Checks that the client is connected, and that nothing has been queued for it.
+    pub async fn is_quiet(&mut self) {
+        assert_eq!(self.ask("PING").await, "PONG");
+    }
+
+    /// The close code and reason.
+    pub async fn closed(&mut self) -> (u16, String) {
+        match self.frame().await {
+            Message::Close(Some(close)) => (close.code.into(), close.reason.to_string()),
+            other => panic!("expected a close, got {other:?}"),
+        }
+    }
+}

@@ -1,0 +1,57 @@
+//! Starts real processes on loopback, and talks to them as their users would.
+
+mod backend;
+mod client;
+mod cluster;
+mod process;
+mod redis;
+mod server;
+
+use std::net::TcpListener;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
+
+use tokio::time::{sleep, timeout};
+
+pub use self::backend::{Api, body, only, request};
+pub use self::client::{Client, Device};
+pub use self::cluster::Cluster;
+pub use self::process::Process;
+pub use self::redis::Redis;
+pub use self::server::{API_KEY, DEVICE_SECRET, Node, Router, Server, trunkline};
+
+/// How long anything may take before a test fails. It is far more than anything needs, so that a
+/// busy machine cannot be the reason.
+pub const PATIENCE: Duration = Duration::from_secs(40);
+
+pub const ABSENT: &str = "device://00000000-0000-4000-8000-000000000000";
+
+#[track_caller]
+pub fn soon<T>(future: impl Future<Output = T>) -> impl Future<Output = T> {
+    let caller = std::panic::Location::caller();
+    async move { timeout(PATIENCE, future).await.unwrap_or_else(|_| panic!("timed out at {caller}")) }
+}
+
+#[track_caller]
+pub fn until(mut condition: impl AsyncFnMut() -> bool) -> impl Future<Output = ()> {
+    soon(async move {
+        while !condition().await {
+            sleep(Duration::from_millis(20)).await;
+        }
+    })
+}
+
+/// A port that no other test in this run gets. It is below the kernel's ephemeral range, so that
+/// nothing takes it while its server is being restarted.
+pub fn free_port() -> u16 {
+    static TAKEN: AtomicU32 = AtomicU32::new(0);
+    let next =
+        || 10_000 + (std::process::id() * 997 + TAKEN.fetch_add(1, Ordering::Relaxed)) % 20_000;
+    std::iter::repeat_with(|| next() as u16)
+        .find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok())
+        .unwrap()
+}
+
+pub fn loopback(port: u16) -> String {
+    format!("127.0.0.1:{port}")
+}

@@ -1,0 +1,156 @@
+//! The directory, leases and device changes.
+
+use std::time::{Duration, SystemTime};
+
+use trunkline_model::{Change, ChangeState, ConnectionId, Fence, NodeId, Presence};
+use trunkline_store::{Claim, LeaseState, Registration, Store};
+
+use super::{address, contract, service};
+use crate::rig::{ABSENT, only, until};
+
+contract!(
+    the_newest_login_owns_the_address,
+    a_republished_connection_keeps_its_fence_and_loses_to_a_higher,
+    an_identity_has_a_route_for_each_instance,
+    a_nodes_clients_are_listed_in_order,
+    a_term_lasts_until_the_lease_lapses_or_is_released,
+    a_change_is_decided_only_while_it_is_remembered,
+);
+
+fn node(name: &str) -> NodeId {
+    name.parse().unwrap()
+}
+
+fn client(at: &str, on: &str, serial: u64) -> Presence {
+    Presence {
+        address: address(at),
+        connection: ConnectionId { node: node(on), serial },
+        connected_at: SystemTime::now(),
+    }
+}
+
+async fn claim(store: &dyn Store, client: &Presence, fence: Option<Fence>) -> Registration {
+    only(store.register(&[Claim { client: client.clone(), fence }]).await).unwrap()
+}
+
+async fn log_in(store: &dyn Store, client: &Presence) -> (Fence, Option<NodeId>) {
+    match claim(store, client, None).await {
+        Registration::Won { fence, displaced } => (fence, displaced),
+        lost => panic!("a login cannot lose: {lost:?}"),
+    }
+}
+
+async fn owners(store: &dyn Store, at: &str) -> Vec<String> {
+    let routes = store.routes(&address(at)).await.unwrap();
+    let mut owners: Vec<_> =
+        routes.iter().map(|route| format!("{} on {}", route.address, route.node)).collect();
+    owners.sort();
+    owners
+}
+
+async fn the_newest_login_owns_the_address(store: &dyn Store) {
+    let (old, new) = (client(ABSENT, "a", 1), client(ABSENT, "b", 1));
+    let ((first, nobody), (second, displaced)) =
+        (log_in(store, &old).await, log_in(store, &new).await);
+    assert_eq!((first < second, nobody, displaced), (true, None, Some(node("a"))));
+
+    store.unregister(std::slice::from_ref(&old)).await.unwrap();
+    assert_eq!(owners(store, ABSENT).await, [format!("{ABSENT} on b")]);
+    store.unregister(&[new]).await.unwrap();
+    assert_eq!(owners(store, ABSENT).await, [""; 0]);
+    assert!(log_in(store, &old).await.0 > second, "fences rise even with no record of the last");
+}
+
+async fn a_republished_connection_keeps_its_fence_and_loses_to_a_higher(store: &dyn Store) {
+    let (old, new, future) =
+        (client("pcp://h/x", "a", 1), client("pcp://h/x", "b", 1), Fence(1 << 52));
+    assert_eq!(
+        claim(store, &old, Some(Fence(5))).await,
+        Registration::Won { fence: Fence(5), displaced: None }
+    );
+    assert_eq!(
+        claim(store, &new, Some(future)).await,
+        Registration::Won { fence: future, displaced: Some(node("a")) }
+    );
+    assert_eq!(
+        claim(store, &new, Some(future)).await,
+        Registration::Won { fence: future, displaced: None }
+    );
+    assert_eq!(claim(store, &old, Some(Fence(5))).await, Registration::Lost { to: future });
+    assert_eq!(
+        log_in(store, &old).await.0,
+        Fence(future.0 + 1),
+        "a fence beats the last even if the clock is behind it"
+    );
+}
+
+async fn an_identity_has_a_route_for_each_instance(store: &dyn Store) {
+    for (serial, at) in (1..).zip(["pcp://h}/x y", "pcp://h}/a%2Fb", "pcp://h}-2/x", "mats://h}/x"])
+    {
+        log_in(store, &client(at, "a", serial)).await;
+    }
+    for at in ["pcp://h}", "pcp://h}/other"] {
+        assert_eq!(owners(store, at).await, ["pcp://h}/a%2Fb on a", "pcp://h}/x y on a"]);
+    }
+}
+
+async fn a_nodes_clients_are_listed_in_order(store: &dyn Store) {
+    let clients: Vec<_> = (1..)
+        .zip(["mats://a/1", "pcp://a/1", "pcp://a/1 x", "pcp://é/1"])
+        .map(|(serial, at)| client(at, "a", serial))
+        .collect();
+    for client in clients.iter().rev().chain([&client("pcp://b/1", "b", 1)]) {
+        log_in(store, client).await;
+    }
+    let list = async |prefix, after: Option<usize>, limit| {
+        store
+            .clients_of(&node("a"), prefix, after.map(|index| &clients[index].address), limit)
+            .await
+            .unwrap()
+    };
+    assert_eq!(list("", None, 9).await, clients);
+    assert_eq!(list("pcp://", None, 2).await, clients[1..3]);
+    assert_eq!(list("pcp://", Some(1), 9).await, clients[2..]);
+    assert_eq!(list("pcp://é", Some(0), 9).await, clients[3..]);
+    assert_eq!(list("mats://", Some(1), 9).await, []);
+
+    store.unregister(&clients[1..]).await.unwrap();
+    assert_eq!(list("", None, 9).await, clients[..1]);
+}
+
+async fn a_term_lasts_until_the_lease_lapses_or_is_released(store: &dyn Store) {
+    let (node, long) = (node("a"), Duration::from_secs(600));
+    let state = async || only(store.survey().await.unwrap().leases).state;
+
+    let first = store.renew(&node, long, None).await.unwrap();
+    assert_eq!(state().await, LeaseState::Publishing);
+    assert_eq!(store.renew(&node, long, Some(first)).await, Ok(first));
+    assert_eq!(state().await, LeaseState::Published);
+
+    store.renew(&node, Duration::from_millis(1), Some(first)).await.unwrap();
+    until(async || matches!(state().await, LeaseState::Lapsed { .. })).await;
+    let second = store.renew(&node, long, Some(first)).await.unwrap();
+    assert_eq!((second != first, state().await), (true, LeaseState::Publishing));
+
+    store.release(&node).await.unwrap();
+    let survey = store.survey().await.unwrap();
+    assert_eq!((survey.leases, Ok(survey.epoch)), (vec![], store.epoch().await));
+    assert_ne!(store.renew(&node, long, Some(second)).await, Ok(second));
+}
+
+async fn a_change_is_decided_only_while_it_is_remembered(store: &dyn Store) {
+    let device = address(ABSENT);
+    store.begin_change(&device, &service("WebPush")).await.unwrap();
+    assert_eq!(
+        store.changes(&device).await.unwrap(),
+        [Change { service: service("webpush"), state: ChangeState::Pending }]
+    );
+
+    store.decide_change(&device, &service("webpush"), ChangeState::Accepted).await.unwrap();
+    let change = only(store.changes(&device).await.unwrap());
+    assert_eq!((change.service.as_str(), change.state), ("WebPush", ChangeState::Accepted));
+
+    store.forget_change(&device, &service("WEBPUSH")).await.unwrap();
+    store.decide_change(&device, &service("webpush"), ChangeState::Refused).await.unwrap();
+    assert_eq!(store.changes(&device).await.unwrap(), []);
+}
