@@ -8,6 +8,10 @@ use std::process::ExitCode;
 
 use settings::{Command, Secrets};
 
+/// A message makes a few dozen small allocations, on which the system allocator spends an eighth of the CPU.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     let command = match settings::load() {
         Ok(command) => command,
