@@ -1,5 +1,6 @@
 //! Rules that let clients reach something other than a service.
 
+use std::fmt;
 use std::str::FromStr;
 
 use crate::target::strip_topic_prefix;
@@ -39,6 +40,18 @@ impl AccessRule {
                 Scope::Topic(allowed) => allowed == topic,
                 Scope::Clients(_) => false,
             }
+    }
+}
+
+impl fmt::Display for AccessRule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}->", self.from)?;
+        match &self.to {
+            Scope::Everything => f.write_str("*"),
+            Scope::Clients(pattern) => pattern.fmt(f),
+            Scope::AllTopics => f.write_str("topic://*"),
+            Scope::Topic(topic) => topic.fmt(f),
+        }
     }
 }
 
@@ -90,6 +103,15 @@ mod tests {
 
         let rule: AccessRule = "*->topic://*".parse().unwrap();
         assert!(rule.allows_topic(&agent, &sport) && !rule.allows_client(&agent, &console));
+    }
+
+    #[test]
+    fn rules_print_as_they_parse() {
+        for text in
+            ["*->*", "device://*->topic://*", "pcp://a/*->topic://b%2Fc", "*->pcp://*/agent"]
+        {
+            assert_eq!(text.parse::<AccessRule>().unwrap().to_string(), text);
+        }
     }
 
     #[test]

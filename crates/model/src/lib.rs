@@ -9,6 +9,7 @@ mod outcome;
 mod presence;
 mod service;
 mod target;
+mod topic;
 
 pub use access::{AccessRule, AccessRuleError};
 pub use address::{Address, AddressError, Scheme};
@@ -19,3 +20,4 @@ pub use outcome::{Fate, Outcome};
 pub use presence::{ConnectionId, Fence, NodeId, NodeIdError, Presence, Route};
 pub use service::{ServiceName, ServiceNameError};
 pub use target::{Pattern, Target, TopicName};
+pub use topic::{Position, Publication};

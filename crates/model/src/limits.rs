@@ -13,6 +13,20 @@ pub struct Limits {
     /// How long a socket may take no bytes while some are waiting.
     pub write_stall: Duration,
     pub targets_per_send: usize,
+    pub mailbox_messages: u64,
+    pub mailbox_bytes: u64,
+    /// The longest `ttl`.
+    pub mailbox_time: Duration,
+    pub history_messages: u64,
+    pub history_bytes: u64,
+    /// How long a topic's history outlasts its last message.
+    pub history_time: Duration,
+    /// The most topics that one connection may subscribe to.
+    pub subscriptions: usize,
+    /// How long a confirmation or a reply is awaited, where the call has no deadline of its own.
+    pub confirm_time: Duration,
+    /// How many changes a presence watcher may be behind, beyond one for each client that it sees.
+    pub watch_backlog: usize,
     pub spool_messages: u64,
     pub spool_bytes: u64,
     /// How often an event goes to a consumer before it becomes a dead letter.
@@ -36,6 +50,15 @@ impl Limits {
         unwritten_bytes: 4 * MIB,
         write_stall: Duration::from_secs(10),
         targets_per_send: 10_000,
+        mailbox_messages: 10_000,
+        mailbox_bytes: 16 * MIB as u64,
+        mailbox_time: Duration::from_secs(30 * 24 * 3600),
+        history_messages: 1000,
+        history_bytes: 4 * MIB as u64,
+        history_time: Duration::from_secs(24 * 3600),
+        subscriptions: 256,
+        confirm_time: Duration::from_secs(10),
+        watch_backlog: 100_000,
         spool_messages: 1_000_000,
         spool_bytes: 256 * MIB as u64,
         delivery_attempts: 10,

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-use crate::Address;
+use crate::{Address, Outcome};
 
 /// A message in either direction, free of any client protocol's framing.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -56,6 +56,11 @@ pub enum Content {
     DeviceChange {
         old: Address,
     },
+    /// The final fate of a message that the service sent to the client.
+    Receipt {
+        message_id: String,
+        outcome: Outcome,
+    },
 }
 
 impl Content {
@@ -63,7 +68,7 @@ impl Content {
     pub fn weight(&self) -> usize {
         match self {
             Self::Message(message) => message.weight(),
-            Self::DeviceChange { .. } => size_of::<Self>(),
+            Self::DeviceChange { .. } | Self::Receipt { .. } => size_of::<Self>(),
         }
     }
 }

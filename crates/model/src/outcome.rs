@@ -57,6 +57,9 @@ pub struct Fate {
 
 impl Fate {
     pub const SENT: Self = Self::plain(Outcome::Sent);
+    pub const DELIVERED: Self = Self::plain(Outcome::Delivered);
+    pub const STORED: Self = Self::plain(Outcome::Stored);
+    pub const EXPIRED: Self = Self::plain(Outcome::Expired);
     pub const OFFLINE: Self = Self::plain(Outcome::Offline);
 
     pub const fn plain(outcome: Outcome) -> Self {

@@ -25,6 +25,7 @@ pub trait Leases {
 
     async fn survey(&self) -> Result<Survey, StoreError>;
 
+    /// The current epoch; or, if a new one is about to begin, a value that no survey gives.
     async fn epoch(&self) -> Result<Epoch, StoreError>;
 }
 

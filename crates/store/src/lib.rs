@@ -6,23 +6,35 @@
 mod changes;
 mod error;
 mod leases;
+mod mailboxes;
 mod memory;
 mod presence;
+mod receipts;
 mod record;
 mod redis;
 mod spools;
+mod topics;
 
 pub use self::changes::DeviceChanges;
 pub use self::error::StoreError;
 pub use self::leases::{Epoch, Lease, LeaseState, Leases, Survey, Term};
+pub use self::mailboxes::{
+    Deposit, Deposited, Letter, LetterId, MailState, Mailboxes, Placement, Window,
+};
 pub use self::memory::MemoryStore;
 pub use self::presence::{Claim, Directory, Registration};
-pub use self::redis::{RedisConfig, RedisConfigError, RedisStore};
+pub use self::receipts::{Receipt, ReceiptId, Receipts};
+pub use self::redis::{RedisConfig, RedisConfigError, RedisOptions, RedisStore};
 pub use self::spools::{
     Batch, Consumer, DeadLetter, Doorbell, Fetched, Held, Place, Settlement, SpoolDepth, Spools,
 };
+pub use self::topics::{History, Topics};
 
-/// Every call has a deadline of its own, and none retries.
-pub trait Store: DeviceChanges + Directory + Leases + Spools + Send + Sync + 'static {}
+/// Every call has a deadline of its own.
+pub trait Store:
+    DeviceChanges + Directory + Leases + Mailboxes + Receipts + Spools + Topics + Send + Sync + 'static
+{
+}
 
-impl<T: DeviceChanges + Directory + Leases + Spools + Send + Sync + 'static> Store for T {}
+impl Store for MemoryStore {}
+impl Store for RedisStore {}

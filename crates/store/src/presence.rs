@@ -14,6 +14,11 @@ pub trait Directory {
     /// Removes these connections, and never one that has since taken an address over.
     async fn unregister(&self, clients: &[Presence]) -> Result<(), StoreError>;
 
+    /// Refuses every later claim by the address's identity, for good.
+    async fn revoke(&self, address: &Address) -> Result<(), StoreError>;
+
+    async fn is_revoked(&self, address: &Address) -> Result<bool, StoreError>;
+
     /// The routes to every instance of the address's identity.
     async fn routes(&self, address: &Address) -> Result<Vec<Route>, StoreError>;
 
@@ -44,7 +49,10 @@ pub enum Registration {
     Won {
         fence: Fence,
         displaced: Option<NodeId>,
+        /// The identity has mail or device changes. Whatever comes later finds the new route.
+        has_news: bool,
     },
+    Revoked,
     Lost {
         to: Fence,
     },

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use prost::Message as _;
-use trunkline_model::{Content, Event, Message};
+use trunkline_model::{Content, Event, Message, Outcome};
 
 use crate::StoreError;
 
@@ -15,6 +15,10 @@ pub(crate) fn encode_event(event: &Event) -> Vec<u8> {
     let content = match &event.content {
         Content::Message(message) => ContentRecord::Message(message.clone().into()),
         Content::DeviceChange { old } => ContentRecord::DeviceChange(old.to_string()),
+        Content::Receipt { message_id, outcome } => ContentRecord::Receipt(ReceiptRecord {
+            message_id: message_id.clone(),
+            delivered: *outcome == Outcome::Delivered,
+        }),
     };
     let record = EventRecord {
         id: event.id.clone(),
@@ -31,11 +35,23 @@ pub(crate) fn decode_event(bytes: Bytes) -> Result<Event, StoreError> {
         let content = match record.content? {
             ContentRecord::Message(message) => Content::Message(message.into()),
             ContentRecord::DeviceChange(old) => Content::DeviceChange { old: old.parse().ok()? },
+            ContentRecord::Receipt(ReceiptRecord { message_id, delivered }) => Content::Receipt {
+                message_id,
+                outcome: if delivered { Outcome::Delivered } else { Outcome::Expired },
+            },
         };
         let client = record.client.parse().ok()?;
         Some(Event { id: record.id, client, expects_reply: record.expects_reply, content })
     };
     decode().ok_or(StoreError::Unreadable("event"))
+}
+
+pub(crate) fn encode_message(message: &Message) -> Vec<u8> {
+    MessageRecord::from(message.clone()).encode_to_vec()
+}
+
+pub(crate) fn decode_message(bytes: Bytes) -> Result<Message, StoreError> {
+    MessageRecord::decode(bytes).map(Into::into).map_err(|_| StoreError::Unreadable("message"))
 }
 
 #[derive(prost::Message)]
@@ -46,7 +62,7 @@ struct EventRecord {
     client: String,
     #[prost(bool, tag = "3")]
     expects_reply: bool,
-    #[prost(oneof = "ContentRecord", tags = "4, 5")]
+    #[prost(oneof = "ContentRecord", tags = "4, 5, 6")]
     content: Option<ContentRecord>,
 }
 
@@ -56,6 +72,16 @@ enum ContentRecord {
     Message(MessageRecord),
     #[prost(string, tag = "5")]
     DeviceChange(String),
+    #[prost(message, tag = "6")]
+    Receipt(ReceiptRecord),
+}
+
+#[derive(PartialEq, prost::Message)]
+struct ReceiptRecord {
+    #[prost(string, tag = "1")]
+    message_id: String,
+    #[prost(bool, tag = "2")]
+    delivered: bool,
 }
 
 #[derive(PartialEq, prost::Message)]

@@ -2,8 +2,11 @@
 
 mod changes;
 mod leases;
+mod mailboxes;
 mod presence;
+mod receipts;
 mod spools;
+mod topics;
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -14,7 +17,10 @@ pub struct MemoryStore {
     changes: Mutex<changes::Table>,
     directory: Mutex<presence::Table>,
     leases: Mutex<leases::Table>,
+    mail: Mutex<mailboxes::Table>,
+    receipts: Mutex<receipts::Table>,
     spools: spools::Table,
+    topics: Mutex<topics::Table>,
 }
 
 /// A number above `last` that follows the clock, as Redis's fences and terms do.

@@ -1,4 +1,4 @@
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ops::Bound;
 
 use async_trait::async_trait;
@@ -11,20 +11,24 @@ use crate::{Claim, Directory, Registration, StoreError};
 pub(super) struct Table {
     owners: BTreeMap<Address, (Fence, ConnectionId)>,
     listings: HashMap<NodeId, BTreeMap<Address, Vec<Presence>>>,
+    revoked: HashSet<Address>,
 }
 
 impl Table {
-    fn claim(&mut self, Claim { client, fence }: &Claim) -> Registration {
+    fn claim(&mut self, Claim { client, fence }: &Claim, has_news: bool) -> Registration {
         let listings = self.listings.entry(client.connection.node.clone()).or_default();
         let listed = listings.entry(client.address.clone()).or_default();
         if !listed.contains(client) {
             listed.push(client.clone());
         }
 
+        if self.revoked.contains(client.address.identity()) {
+            return Registration::Revoked;
+        }
         let fence = match (*fence, self.owners.get(&client.address)) {
             (None, owner) => Fence(after(owner.map_or(0, |(last, _)| last.0))),
             (Some(fence), Some((_, owner))) if *owner == client.connection => {
-                return Registration::Won { fence, displaced: None };
+                return Registration::Won { fence, displaced: None, has_news };
             }
             (Some(fence), Some((last, _))) if *last >= fence => {
                 return Registration::Lost { to: *last };
@@ -33,7 +37,11 @@ impl Table {
         };
         let displaced =
             self.owners.insert(client.address.clone(), (fence, client.connection.clone()));
-        Registration::Won { fence, displaced: displaced.map(|(_, connection)| connection.node) }
+        Registration::Won {
+            fence,
+            displaced: displaced.map(|(_, connection)| connection.node),
+            has_news,
+        }
     }
 
     fn remove(&mut self, client: &Presence) {
@@ -53,13 +61,24 @@ impl Table {
 impl Directory for MemoryStore {
     async fn register(&self, claims: &[Claim]) -> Vec<Result<Registration, StoreError>> {
         let mut table = self.directory.lock();
-        claims.iter().map(|claim| Ok(table.claim(claim))).collect()
+        let has_news =
+            |address: &Address| self.has_mail(address) || self.changes.lock().contains_key(address);
+        claims.iter().map(|claim| Ok(table.claim(claim, has_news(&claim.client.address)))).collect()
     }
 
     async fn unregister(&self, clients: &[Presence]) -> Result<(), StoreError> {
         let mut table = self.directory.lock();
         clients.iter().for_each(|client| table.remove(client));
         Ok(())
+    }
+
+    async fn revoke(&self, address: &Address) -> Result<(), StoreError> {
+        self.directory.lock().revoked.insert(address.bare());
+        Ok(())
+    }
+
+    async fn is_revoked(&self, address: &Address) -> Result<bool, StoreError> {
+        Ok(self.directory.lock().revoked.contains(address.identity()))
     }
 
     async fn routes(&self, address: &Address) -> Result<Vec<Route>, StoreError> {

@@ -1,42 +1,53 @@
 //! A Redis connection that replaces itself.
 //!
-//! The library's own manager keeps a connection that has gone silent, or whose server has become a
-//! replica. This one drops it on any sign of either, and tells its caller whether a failed command
-//! can have taken effect.
+//! The library's own manager keeps a connection that has gone silent, or whose server is no longer
+//! the primary. This one drops it on any sign of either, and tells its caller whether a failed
+//! command can have taken effect.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use parking_lot::RwLock;
-use redis::aio::MultiplexedConnection;
-use redis::{AsyncConnectionConfig, Cmd, FromRedisValue, InfoDict, RedisError, RedisResult, cmd};
+use parking_lot::{Mutex, RwLock};
+use redis::{Cmd, ConnectionAddr, FromRedisValue, RedisError, RedisResult, cmd};
 use tokio::time::timeout;
 
+use super::config::Topology;
 use super::script::Call;
+use super::topology::{DialError, Wire, ask_sentinels};
 use super::{RedisConfig, keys};
 use crate::StoreError;
 
 pub(super) struct Connection {
     config: Arc<RedisConfig>,
+    /// Shared with dedicated connections, and raised when the primary is found to have moved.
+    generation: Arc<AtomicU64>,
     current: RwLock<Option<Arc<Session>>>,
     /// Held while dialling, so that one caller dials and the rest share its result.
     last_failure: tokio::sync::Mutex<Option<(Instant, StoreError)>>,
 }
 
 struct Session {
-    wire: MultiplexedConnection,
-    /// Changes when Redis is restarted or replaced.
-    server_id: String,
+    wire: Wire,
+    generation: u64,
+    /// The address that the sentinels gave, and when they last confirmed it.
+    vouched: Option<(ConnectionAddr, Mutex<Instant>)>,
+    server_id: Mutex<String>,
 }
 
 impl Connection {
     pub(super) fn new(config: Arc<RedisConfig>) -> Self {
-        Self { config, current: RwLock::default(), last_failure: tokio::sync::Mutex::default() }
+        Self {
+            config,
+            generation: Arc::default(),
+            current: RwLock::default(),
+            last_failure: tokio::sync::Mutex::default(),
+        }
     }
 
     /// A connection of its own to the same Redis, for commands that block.
     pub(super) fn dedicated(&self) -> Self {
-        Self::new(self.config.clone())
+        Self { generation: self.generation.clone(), ..Self::new(self.config.clone()) }
     }
 
     pub(super) async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, StoreError> {
@@ -50,17 +61,15 @@ impl Connection {
         blocks_for: Duration,
     ) -> Result<T, StoreError> {
         let session = self.session().await?;
-        let mut wire = session.wire.clone();
-        self.finish(&session, blocks_for, command.query_async(&mut wire)).await
+        self.finish(&session, blocks_for, session.wire.query(command)).await
     }
 
     pub(super) async fn run<T: FromRedisValue>(&self, call: &Call) -> Result<T, StoreError> {
         let session = self.session().await?;
-        let mut wire = session.wire.clone();
         let run = async {
-            match call.by_hash().query_async(&mut wire).await {
+            match session.wire.query(call.by_hash()).await {
                 Err(error) if error.code() == Some("NOSCRIPT") => {
-                    call.by_source().query_async(&mut wire).await
+                    session.wire.query(&call.by_source()).await
                 }
                 result => result,
             }
@@ -68,9 +77,35 @@ impl Connection {
         self.finish(&session, Duration::ZERO, run).await
     }
 
-    /// Identifies the running Redis process.
+    /// Identifies the processes that hold the data, having checked that they are still the ones to
+    /// talk to: a deposed primary can go on answering as if nothing had happened.
     pub(super) async fn server_id(&self) -> Result<String, StoreError> {
-        Ok(self.session().await?.server_id.clone())
+        let session = self.session().await?;
+        let id = match (&self.config.topology, &session.vouched) {
+            (Topology::Cluster, _) => {
+                self.finish(&session, Duration::ZERO, session.wire.identify()).await?
+            }
+            (Topology::Sentinel { primary, .. }, Some((address, at)))
+                if at.lock().elapsed() >= VOUCH_TIME =>
+            {
+                *at.lock() = Instant::now();
+                let has_moved =
+                    ask_sentinels(&self.config, primary).await.is_ok_and(|named| named != *address);
+                (!has_moved).then(|| session.server_id.lock().clone())
+            }
+            _ => return self.last_server_id().await,
+        };
+        let Some(id) = id else {
+            self.generation.fetch_add(1, Ordering::Relaxed);
+            return Err(StoreError::Unavailable("the primary has moved".into()));
+        };
+        session.server_id.lock().clone_from(&id);
+        Ok(id)
+    }
+
+    /// What [`Self::server_id`] last found, or the dial.
+    pub(super) async fn last_server_id(&self) -> Result<String, StoreError> {
+        Ok(self.session().await?.server_id.lock().clone())
     }
 
     async fn finish<T>(
@@ -87,15 +122,25 @@ impl Connection {
         if broken {
             self.current.write().take_if(|current| Arc::ptr_eq(current, session));
         }
-        Err(error)
+        Err(match (error, &session.wire) {
+            // The cluster client retries by itself, and an earlier attempt may have got through.
+            (StoreError::Unavailable(text), Wire::Cluster(_)) => StoreError::InDoubt(text),
+            (error, _) => error,
+        })
     }
 
     async fn session(&self) -> Result<Arc<Session>, StoreError> {
-        if let Some(session) = self.current.read().clone() {
+        let usable = || {
+            self.current
+                .read()
+                .clone()
+                .filter(|session| session.generation == self.generation.load(Ordering::Relaxed))
+        };
+        if let Some(session) = usable() {
             return Ok(session);
         }
         let mut last_failure = self.last_failure.lock().await;
-        if let Some(session) = self.current.read().clone() {
+        if let Some(session) = usable() {
             return Ok(session);
         }
         if let Some((_, error)) =
@@ -103,10 +148,10 @@ impl Connection {
         {
             return Err(error.clone());
         }
-        let dialled = timeout(DIAL_TIME, self.dial())
+        match timeout(DIAL_TIME, Box::pin(self.dial()))
             .await
-            .unwrap_or_else(|_| Err("timed out connecting".into()));
-        match dialled {
+            .unwrap_or_else(|_| Err("timed out connecting".into()))
+        {
             Ok(session) => Ok(self.current.write().insert(Arc::new(session)).clone()),
             Err(cause) => {
                 let error = StoreError::Unavailable(format!("Redis at {}: {cause}", self.config));
@@ -116,13 +161,10 @@ impl Connection {
         }
     }
 
-    async fn dial(&self) -> Result<Session, Box<dyn std::error::Error + Send + Sync>> {
-        let settings =
-            AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
-        let client = redis::Client::open(self.config.server.clone())?;
-        let mut wire = client.get_multiplexed_async_connection_with_config(&settings).await?;
-
-        let layout: Option<String> = cmd("GET").arg(keys::LAYOUT).query_async(&mut wire).await?;
+    async fn dial(&self) -> Result<Session, DialError> {
+        let generation = self.generation.load(Ordering::Relaxed);
+        let (wire, address) = Wire::dial(&self.config).await?;
+        let layout: Option<String> = wire.query(cmd("GET").arg(keys::LAYOUT)).await?;
         if let Some(found) = layout.filter(|found| found != keys::LAYOUT_VERSION) {
             return Err(format!(
                 "its data has layout {found}, and this release reads {}",
@@ -130,8 +172,13 @@ impl Connection {
             )
             .into());
         }
-        let info: InfoDict = cmd("INFO").arg("server").query_async(&mut wire).await?;
-        Ok(Session { wire, server_id: info.get("run_id").unwrap_or_default() })
+        let server_id = wire.identify().await?.ok_or("it is a replica")?.into();
+        Ok(Session {
+            wire,
+            generation,
+            vouched: address.map(|address| (address, Instant::now().into())),
+            server_id,
+        })
     }
 }
 
@@ -139,7 +186,13 @@ impl Connection {
 fn classify(error: &RedisError) -> (StoreError, bool) {
     let text = error.to_string();
     match error.code() {
-        Some("READONLY" | "MASTERDOWN" | "NOAUTH") => (StoreError::Unavailable(text), true),
+        Some("READONLY" | "MASTERDOWN" | "NOAUTH" | "CLUSTERDOWN") => {
+            (StoreError::Unavailable(text), true)
+        }
+        Some("MOVED") => (
+            StoreError::Unavailable(format!("{text} (a Redis Cluster needs redis+cluster://)")),
+            true,
+        ),
         Some("LOADING" | "OOM" | "BUSY" | "MISCONF" | "NOREPLICAS" | "NOPERM") => {
             (StoreError::Unavailable(text), false)
         }
@@ -150,5 +203,6 @@ fn classify(error: &RedisError) -> (StoreError, bool) {
 }
 
 const RESPONSE_TIME: Duration = Duration::from_secs(2);
-const DIAL_TIME: Duration = Duration::from_secs(1);
+const DIAL_TIME: Duration = Duration::from_millis(1500);
 const REDIAL_PAUSE: Duration = Duration::from_millis(200);
+const VOUCH_TIME: Duration = Duration::from_secs(1);

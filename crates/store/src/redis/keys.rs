@@ -1,6 +1,6 @@
 //! The names of all keys. What one script touches shares a hash tag, and so a Cluster slot.
 
-use trunkline_model::{Address, NodeId, ServiceName};
+use trunkline_model::{Address, NodeId, ServiceName, TopicName};
 
 pub(super) const LAYOUT_VERSION: &str = "1";
 
@@ -8,10 +8,15 @@ pub(super) const LAYOUT: &str = "tl:{cluster}:layout";
 pub(super) const EPOCH: &str = "tl:{cluster}:epoch";
 pub(super) const LEASES: &str = "tl:{cluster}:leases";
 pub(super) const SERVICES: &str = "tl:{cluster}:services";
+pub(super) const RECEIPTS: &str = "tl:{cluster}:receipts";
 
 /// A key that belongs to the address's identity.
 pub(super) fn identity(address: &Address, part: &str) -> String {
     format!("tl:{{{}}}:{part}", tag(address.identity()))
+}
+
+pub(super) fn identity_parts(address: &Address, parts: &[&str]) -> Vec<String> {
+    parts.iter().map(|part| identity(address, part)).collect()
 }
 
 pub(super) fn node_clients(node: &NodeId) -> String {
@@ -20,6 +25,10 @@ pub(super) fn node_clients(node: &NodeId) -> String {
 
 pub(super) fn spool(service: &ServiceName, part: &str) -> String {
     format!("tl:{{spool:{}}}:{part}", service.folded())
+}
+
+pub(super) fn topic(topic: &TopicName, part: &str) -> String {
+    format!("tl:{{{}}}:{part}", tag(&topic.to_string()))
 }
 
 /// A brace would end the tag early. Canonical addresses never hold these two escapes, so no two

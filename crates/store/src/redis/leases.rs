@@ -10,7 +10,7 @@ use crate::{Epoch, Lease, LeaseState, Leases, StoreError, Survey, Term};
 
 static RENEW: Script = script!("clock", "epoch", "lease_renew");
 static SURVEY: Script = script!("clock", "epoch", "lease_survey");
-static EPOCH: Script = script!("clock", "epoch", "epoch_read");
+static EPOCH: Script = script!("epoch_read");
 
 #[async_trait]
 impl Leases for RedisStore {
@@ -47,7 +47,10 @@ impl Leases for RedisStore {
     }
 
     async fn epoch(&self) -> Result<Epoch, StoreError> {
-        self.redis.run(&self.in_epoch(&EPOCH).await?).await.map(Epoch)
+        self.redis
+            .run(&EPOCH.call(&[keys::EPOCH]).arg(self.redis.last_server_id().await?))
+            .await
+            .map(Epoch)
     }
 }
 

@@ -5,11 +5,15 @@ mod config;
 mod connection;
 mod keys;
 mod leases;
+mod mailboxes;
 mod presence;
+mod receipts;
 mod script;
 mod spools;
+mod topics;
+mod topology;
 
-pub use config::{RedisConfig, RedisConfigError};
+pub use config::{RedisConfig, RedisConfigError, RedisOptions};
 use connection::Connection;
 
 pub struct RedisStore {

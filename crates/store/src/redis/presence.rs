@@ -11,6 +11,7 @@ use super::{RedisStore, keys};
 use crate::{Claim, Directory, Registration, StoreError};
 
 static REGISTER: Script = script!("clock", "register");
+static REVOKE: Script = script!("clock", "revoke");
 static UNREGISTER: Script = script!("unregister");
 
 /// A route lives with its identity, and is listed under its node so that it can be found again when
@@ -29,24 +30,24 @@ impl Directory for RedisStore {
     }
 
     async fn unregister(&self, clients: &[Presence]) -> Result<(), StoreError> {
-        let calls: Vec<_> = clients.iter().map(|client| route_call(&UNREGISTER, client)).collect();
+        let calls: Vec<_> =
+            clients.iter().map(|client| route_call(&UNREGISTER, &["routes"], client)).collect();
         try_join_all(calls.iter().map(|call| self.redis.run::<()>(call))).await?;
         self.edit_listings("ZREM", clients.iter()).await
     }
 
+    async fn revoke(&self, address: &Address) -> Result<(), StoreError> {
+        self.redis.run(&REVOKE.call(&[keys::identity(address, "revoked")])).await
+    }
+
+    async fn is_revoked(&self, address: &Address) -> Result<bool, StoreError> {
+        self.redis.query(cmd("EXISTS").arg(keys::identity(address, "revoked"))).await
+    }
+
     async fn routes(&self, address: &Address) -> Result<Vec<Route>, StoreError> {
-        let rows: Vec<(String, String)> =
+        let rows: Vec<_> =
             self.redis.query(cmd("HGETALL").arg(keys::identity(address, "routes"))).await?;
-        let route = |(instance, record): &(String, String)| {
-            let mut fields = record.split(' ');
-            let (fence, node) = (Fence(fields.next()?.parse().ok()?), fields.next()?.parse().ok()?);
-            let address = match instance.as_str() {
-                "" => address.bare(),
-                _ => format!("{}/{instance}", address.identity()).parse().ok()?,
-            };
-            Some(Route { address, node, fence })
-        };
-        rows.iter().map(route).collect::<Option<_>>().ok_or(StoreError::Unreadable("route"))
+        parse_routes(address, &rows)
     }
 
     async fn clients_of(
@@ -72,13 +73,17 @@ impl Directory for RedisStore {
 
 impl RedisStore {
     async fn claim(&self, claim: &Claim) -> Result<Registration, StoreError> {
-        let call = route_call(&REGISTER, &claim.client).arg(claim.fence.unwrap_or_default().0);
-        let (won, fence, displaced): (bool, u64, String) = self.redis.run(&call).await?;
-        let fence = Fence(fence);
-        Ok(if won {
-            Registration::Won { fence, displaced: displaced.parse().ok() }
-        } else {
-            Registration::Lost { to: fence }
+        let call =
+            route_call(&REGISTER, &["routes", "revoked", "mail-order", "changes"], &claim.client);
+        let call = call.arg(claim.fence.unwrap_or_default().0);
+        Ok(match self.redis.run::<Option<(bool, u64, String, bool)>>(&call).await? {
+            Some((true, fence, displaced, has_news)) => Registration::Won {
+                fence: Fence(fence),
+                displaced: displaced.parse().ok(),
+                has_news,
+            },
+            Some((false, fence, ..)) => Registration::Lost { to: Fence(fence) },
+            None => Registration::Revoked,
         })
     }
 
@@ -104,9 +109,26 @@ impl RedisStore {
     }
 }
 
-fn route_call(script: &'static Script, client: &Presence) -> Call {
+/// The rows of an identity's `routes` hash.
+pub(super) fn parse_routes(
+    identity: &Address,
+    rows: &[(String, String)],
+) -> Result<Vec<Route>, StoreError> {
+    let route = |(instance, record): &(String, String)| {
+        let mut fields = record.split(' ');
+        let (fence, node) = (Fence(fields.next()?.parse().ok()?), fields.next()?.parse().ok()?);
+        let address = match instance.as_str() {
+            "" => identity.bare(),
+            _ => format!("{}/{instance}", identity.identity()).parse().ok()?,
+        };
+        Some(Route { address, node, fence })
+    };
+    rows.iter().map(route).collect::<Option<_>>().ok_or(StoreError::Unreadable("route"))
+}
+
+fn route_call(script: &'static Script, parts: &[&str], client: &Presence) -> Call {
     let ConnectionId { node, serial } = &client.connection;
-    let call = script.call(&[keys::identity(&client.address, "routes")]);
+    let call = script.call(&keys::identity_parts(&client.address, parts));
     call.arg(client.address.instance().unwrap_or_default()).arg(format!("{node} {serial}"))
 }
 

@@ -68,8 +68,11 @@ impl Spools for RedisStore {
         limits: &Limits,
     ) -> Result<Option<Fetched>, StoreError> {
         type Reply = Option<(Option<u64>, Vec<(u64, u32, Vec<u8>)>)>;
-        let call =
-            consumer_call(&FETCH, consumer, limits).arg(millis(limits.lease)).arg(count).arg(bytes);
+        let call = consumer_call(&FETCH, consumer, limits)
+            .arg(millis(limits.lease))
+            .arg(count)
+            .arg(bytes)
+            .arg(rand::random::<u64>());
         let Some((next_due, rows)) = self.redis.run::<Reply>(&call).await? else { return Ok(None) };
 
         let (mut events, mut unreadable) = (Vec::with_capacity(rows.len()), Vec::new());

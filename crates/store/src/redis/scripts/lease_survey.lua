@@ -1,3 +1,6 @@
+-- It removes nothing, but it is a write: a primary that has been demoted gives itself away.
+redis.call('HDEL', leases_key, '')
+
 local rows = {}
 local leases = redis.call('HGETALL', leases_key)
 for i = 1, #leases, 2 do

@@ -52,5 +52,6 @@ local function dismiss(name)
   until #held < 1000
   redis.call('XGROUP', 'DELCONSUMER', events, GROUP, name)
   redis.call('ZREM', consumers, name)
+  redis.call('HDEL', meta, 'fetch:' .. name)
 end
 

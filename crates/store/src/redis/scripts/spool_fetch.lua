@@ -1,5 +1,13 @@
 -- Returns {microseconds until the next retry is due, {{position, attempt, event}, ...}}.
-local lease_ms, count, budget = ARGV[6], tonumber(ARGV[7]), tonumber(ARGV[8])
+local lease_ms, count, budget, nonce = ARGV[6], tonumber(ARGV[7]), tonumber(ARGV[8]), ARGV[9]
+
+-- A cluster client repeats a call whose reply was lost, and that reply's events would be held unseen.
+if count > 0 then
+  if redis.call('HGET', meta, 'fetch:' .. consumer) == nonce then
+    return redis.error_reply('REPEATED the reply to this fetch was lost')
+  end
+  redis.call('HSET', meta, 'fetch:' .. consumer, nonce)
+end
 
 redis.call('ZADD', consumers, digits(now + lease_ms * 1000), consumer)
 for _, lapsed in ipairs(redis.call('ZRANGEBYSCORE', consumers, '-inf', digits(now))) do

@@ -1,0 +1,49 @@
+-- Returns {{0 for stored, 1 for repeated or 2 for full, ...}, the identity's routes}.
+local max_letters, max_bytes = tonumber(ARGV[2]), tonumber(ARGV[3])
+
+local function has_room(instance, size)
+  repeat
+    local used = redis.call('HMGET', mail, 'n' .. instance, 'b' .. instance)
+    if tonumber(used[1] or 0) < max_letters and (used[2] or 0) + size <= max_bytes then
+      return true
+    end
+  until not clear_expired()
+  return false
+end
+
+local last = math.max(tonumber(redis.call('HGET', mail, 'last') or 0), now)
+
+local function deposit(instance, via_identity, name, ttl_ms, token, letter)
+  local id, identity_id = id_of(instance, name), via_identity == '1' and instance ~= '' and id_of('', name)
+  if recall(id) or (identity_id and (recall(identity_id) or 'spread') ~= 'spread') then
+    return 1
+  end
+  if not has_room(instance, #letter) then
+    return 2
+  end
+  last = last + 1
+  local position, expiry = digits(last), now + ttl_ms * 1000
+  local facts = table.concat({#letter, digits(expiry), token, id}, ' ')
+  redis.call('HSET', mail, 'l' .. position, letter, 'm' .. position, facts, 'last', position)
+  redis.call('HINCRBY', mail, 'n' .. instance, 1)
+  redis.call('HINCRBY', mail, 'b' .. instance, #letter)
+  redis.call('ZADD', order, 0, instance .. '\1' .. position)
+  redis.call('ZADD', timers, digits(expiry), 'l' .. position)
+  remember(id, 'waiting', expiry)
+  if identity_id then
+    remember(identity_id, 'spread', math.min(expiry, now + id_memory))
+  end
+  if token ~= '' then
+    open_receipt(token, expiry, name)
+  end
+  return 0
+end
+
+local placements = {}
+for at = 4, #ARGV, 6 do
+  placements[#placements + 1] = deposit(unpack(ARGV, at, at + 5))
+end
+-- Afterwards, because Redis enforces its memory limit only on a script's first write.
+clear_expired()
+expire_keys()
+return {placements, redis.call('HGETALL', routes)}

@@ -1,0 +1,1 @@
+return recall(id_of(ARGV[2], ARGV[3]))

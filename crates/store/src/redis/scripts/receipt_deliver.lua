@@ -1,0 +1,1 @@
+close_receipt(ARGV[1], 'delivered')
