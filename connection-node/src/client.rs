@@ -12,10 +12,34 @@ use parking_lot::{Mutex, MutexGuard};
 use trunkline_model::{Fate, Fence, Message, Presence, SpoolRefusal};
 use trunkline_protocols::{Close, Post};
 
+use crate::links::Followup;
+use crate::topics::TopicMessage;
+
 pub(crate) struct Client {
     pub(crate) presence: Presence,
+    pub(crate) takes_calls: bool,
     state: Mutex<State>,
 }
+
+/// What can wait in an outbox. Each is shared among all its recipients.
+#[derive(Clone)]
+pub(crate) enum Parcel {
+    Message(Arc<Message>),
+    Call(Arc<Message>),
+    Publication(Arc<TopicMessage>),
+}
+
+impl Parcel {
+    fn weight(&self) -> usize {
+        match self {
+            Self::Message(message) | Self::Call(message) => message.weight(),
+            Self::Publication(published) => published.publication.message.weight(),
+        }
+    }
+}
+
+/// A parcel, and the way back to a router that awaits its confirmation or its reply.
+pub(crate) type Queued = (Parcel, Option<Box<Followup>>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Standing {
@@ -29,7 +53,7 @@ pub(crate) enum Standing {
 
 struct State {
     standing: Standing,
-    outbox: VecDeque<Arc<Message>>,
+    outbox: VecDeque<Queued>,
     outbox_bytes: usize,
     /// Boxed because it is rare.
     notices: Option<Box<Notices>>,
@@ -46,17 +70,18 @@ pub(crate) struct Notices {
 
 /// What has come for the driver since it last looked.
 pub(crate) struct Inbox {
-    pub(crate) deliveries: VecDeque<Arc<Message>>,
+    pub(crate) deliveries: VecDeque<Queued>,
     pub(crate) notices: Option<Box<Notices>>,
     /// Deliveries were left behind for want of room.
     pub(crate) more: bool,
 }
 
 impl Client {
-    pub(crate) fn new(presence: Presence) -> Self {
+    pub(crate) fn new(presence: Presence, takes_calls: bool) -> Self {
         let standing = Standing::Pending { outbid: Fence::default() };
         Self {
             presence,
+            takes_calls,
             state: Mutex::new(State {
                 standing,
                 outbox: VecDeque::new(),
@@ -111,23 +136,34 @@ impl Client {
         before
     }
 
-    pub(crate) fn deliver(&self, message: &Arc<Message>, limit: usize) -> Fate {
+    /// The followup is made only if the parcel is taken.
+    pub(crate) fn deliver(
+        &self,
+        parcel: &Parcel,
+        limit: usize,
+        followup: impl FnOnce() -> Option<Box<Followup>>,
+    ) -> Fate {
         let mut state = self.state.lock();
         match state.standing {
             Standing::Owner(_) => {}
             Standing::Pending { .. } => return Fate::unavailable("the client is logging in"),
             Standing::Retired => return Fate::OFFLINE,
         }
-        let bytes = state.outbox_bytes + message.weight();
+        let bytes = state.outbox_bytes + parcel.weight();
         if bytes > limit && state.outbox.len() >= 2 {
             return Fate::unavailable(format!(
                 "the client is behind by more than max-unwritten ({limit} bytes)"
             ));
         }
-        state.outbox.push_back(message.clone());
+        state.outbox.push_back((parcel.clone(), followup()));
         state.outbox_bytes = bytes;
         wake_driver(state);
         Fate::SENT
+    }
+
+    /// Has the driver look at what the store holds for the client.
+    pub(crate) fn wake(&self) {
+        self.notify(|notices| notices.woken = true);
     }
 
     pub(crate) fn notify(&self, add: impl FnOnce(&mut Notices)) {
@@ -148,10 +184,10 @@ impl Client {
         }
         let (mut deliveries, mut taken) = (VecDeque::new(), 0);
         while taken < room
-            && let Some(message) = state.outbox.pop_front()
+            && let Some(queued) = state.outbox.pop_front()
         {
-            taken += message.weight();
-            deliveries.push_back(message);
+            taken += queued.0.weight();
+            deliveries.push_back(queued);
         }
         state.outbox_bytes -= taken;
         Inbox { deliveries, notices, more: true }
@@ -176,11 +212,14 @@ pub(crate) mod tests {
 
     pub(crate) fn client(address: &str, serial: u64) -> Arc<Client> {
         let connection = ConnectionId { node: "node".parse().unwrap(), serial };
-        Arc::new(Client::new(Presence {
-            address: address.parse().unwrap(),
-            connection,
-            connected_at: SystemTime::UNIX_EPOCH,
-        }))
+        Arc::new(Client::new(
+            Presence {
+                address: address.parse().unwrap(),
+                connection,
+                connected_at: SystemTime::UNIX_EPOCH,
+            },
+            false,
+        ))
     }
 
     #[test]
@@ -197,7 +236,7 @@ pub(crate) mod tests {
             client("pcp://a/b", 1),
             Arc::new(Message { body: vec![0; 1000].into(), ..Message::default() }),
         );
-        let deliver = || client.deliver(&message, 100).outcome;
+        let deliver = || client.deliver(&Parcel::Message(message.clone()), 100, || None).outcome;
         assert_eq!(deliver(), Outcome::Unavailable);
         client.promote(Fence(1));
         assert_eq!(

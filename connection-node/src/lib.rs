@@ -17,6 +17,7 @@ mod node;
 mod presence;
 mod registry;
 mod stream;
+mod topics;
 mod uplink;
 mod wire;
 

@@ -33,17 +33,14 @@ impl Node {
             sleep(self.config.drain_delay).await;
         }
         accepting.shutdown().await;
-        self.close_clients(Close::new(
-            CloseCause::Restarting,
-            "the node is shutting down; connect again",
-        ))
-        .await;
+        let close = Close::new(CloseCause::Restarting, "the node is shutting down; connect again");
+        self.close_clients(close.clone()).await;
 
         let finished = async {
-            while !self.uplink.is_empty()
-                || self.metrics.closing.get() > 0
-                || self.registry.len() > 0
-            {
+            // Logins that were under way when the closing began have had their turn by now.
+            self.close_clients(close).await;
+            let has_clients = || self.metrics.open_clients.get() > 0;
+            while has_clients() || !self.uplink.is_empty() || !self.chores.is_empty() {
                 sleep(Duration::from_millis(10)).await;
             }
             self.registrar.flush().await

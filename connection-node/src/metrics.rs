@@ -6,7 +6,7 @@ use trunkline_runtime::metrics::{Labelled, Registry, register};
 
 pub(crate) struct Metrics {
     pub(crate) connections: Labelled<Gauge>,
-    pub(crate) closing: Gauge,
+    pub(crate) open_clients: Gauge,
     pub(crate) logins: Labelled<Counter>,
     pub(crate) closes: Labelled<Counter>,
     pub(crate) posts: Labelled<Counter>,
@@ -23,10 +23,10 @@ impl Metrics {
                 "connections",
                 "Clients that are logged in, by protocol",
             ),
-            closing: register(
+            open_clients: register(
                 registry,
-                "closing_connections",
-                "Sockets that are finishing their close",
+                "client_sockets",
+                "Sockets of clients that are logged in, or were and are closing",
             ),
             logins: register(registry, "logins", "Logins with good credentials, by result"),
             closes: register(registry, "closes", "Connections that have ended, by reason"),

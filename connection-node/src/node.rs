@@ -13,6 +13,7 @@ use crate::links::Links;
 use crate::metrics::Metrics;
 use crate::presence::{Lease, Registrar};
 use crate::registry::Registry;
+use crate::topics::Topics;
 use crate::uplink::Uplink;
 
 pub struct Node {
@@ -23,9 +24,12 @@ pub struct Node {
     pub(crate) lease: Lease,
     pub(crate) links: Links,
     pub(crate) uplink: Uplink,
+    pub(crate) topics: Topics,
     pub(crate) metrics: Metrics,
     /// One task for each client socket.
     pub(crate) sockets: TaskTracker,
+    /// Writes that outlive their connection, and that a stopping node waits for.
+    pub(crate) chores: TaskTracker,
     pub(crate) draining: AtomicBool,
 }
 
@@ -41,8 +45,10 @@ impl Node {
             lease: Lease::default(),
             links: Links::default(),
             uplink: Uplink::default(),
+            topics: Topics::default(),
             metrics: Metrics::new(metrics),
             sockets: TaskTracker::new(),
+            chores: TaskTracker::new(),
             draining: AtomicBool::new(false),
             config,
             store,

@@ -70,6 +70,10 @@ impl From<Event> for v1::Event {
             Content::DeviceChange { old } => {
                 v1::event::Kind::DeviceChange(v1::DeviceChange { old_address: old.to_string() })
             }
+            Content::Receipt { message_id, outcome } => v1::event::Kind::Receipt(v1::Receipt {
+                message_id,
+                outcome: v1::Outcome::number(outcome),
+            }),
         };
         Self { id, client: client.to_string(), attempt: 0, expects_reply, kind: Some(kind) }
     }
@@ -84,6 +88,7 @@ impl TryFrom<v1::Event> for Event {
             Some(v1::event::Kind::DeviceChange(change)) => Content::DeviceChange {
                 old: change.old_address.parse().map_err(|_| InvalidField("old address"))?,
             },
+            // Only routers make receipts.
             Some(v1::event::Kind::Receipt(_)) | None => return Err(InvalidField("kind of event")),
         };
         let client = event.client.parse().map_err(|_| InvalidField("client address"))?;

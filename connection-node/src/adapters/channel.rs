@@ -47,7 +47,11 @@ impl Adapter for Channel {
         match request {
             Request::ListChanges => Answer::Changes(logged(store.changes(&device).await)),
             Request::BeginChange { service, old } => {
-                let recorded = logged(store.begin_change(&device, &service).await).is_some();
+                let recorded = match logged(store.is_revoked(&old).await) {
+                    Some(true) => return Answer::Revoked(service),
+                    Some(false) => logged(store.begin_change(&device, &service).await).is_some(),
+                    None => false,
+                };
                 Answer::Begun { service, old, recorded }
             }
             Request::ForgetChange(service) => {

@@ -4,6 +4,11 @@
 //! will not take must never hold up a timer, and an idle connection should be little more than this
 //! struct.
 
+mod awaited;
+mod closing;
+mod duties;
+mod mail;
+
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
@@ -13,15 +18,21 @@ use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use tokio::time::{Sleep, sleep, timeout};
+use tokio::time::{Sleep, sleep};
 use tokio_tungstenite::tungstenite::Message as WsMessage;
+use trunkline_model::{Position, TopicName};
 use trunkline_protocols::{
-    Close, CloseCause, Frame, LoginRefusal, Output, Outputs, Received, Session,
+    Close, CloseCause, Frame, LoginRefusal, Output, Outputs, Received, Session, SubscribeRefusal,
 };
+use trunkline_store::History;
 
+use self::awaited::Counter;
+use self::duties::Duties;
 use crate::adapters::{Adapter, Answer};
+use crate::client::Client;
 use crate::presence::Membership;
 use crate::stream::ClientStream;
+use crate::topics::Subscription;
 use crate::wire::{Ending, Wire};
 
 pub(crate) struct Driver<A: Adapter> {
@@ -29,12 +40,14 @@ pub(crate) struct Driver<A: Adapter> {
     session: A::Session,
     wire: Wire<ClientStream>,
     phase: Phase,
-    /// The session's login and requests, served one at a time.
+    /// The session's login, subscriptions and requests, served one at a time.
     work: VecDeque<BoxFuture<'static, Done<A>>>,
     /// The size of what the client has sent that is not yet spooled or refused.
     posted_bytes: usize,
     /// Since when the socket has taken none of the bytes that are waiting for it.
     stalled_since: Option<Instant>,
+    duties: Option<Box<Duties>>,
+    counter: Counter,
 }
 
 enum Phase {
@@ -42,7 +55,21 @@ enum Phase {
     LoggedIn(Membership),
 }
 
+impl Phase {
+    fn client(&self) -> Option<&Arc<Client>> {
+        match self {
+            Self::Anonymous { .. } => None,
+            Self::LoggedIn(membership) => Some(&membership.client),
+        }
+    }
+}
+
 enum Done<A: Adapter> {
+    Subscribed {
+        topic: TopicName,
+        after: Option<Position>,
+        result: Result<(Subscription, History), SubscribeRefusal>,
+    },
     Login(Result<Membership, LoginRefusal>),
     Answer(Answer<A>),
 }
@@ -66,6 +93,8 @@ impl<A: Adapter> Driver<A> {
             work: VecDeque::new(),
             posted_bytes: 0,
             stalled_since: None,
+            duties: None,
+            counter: Counter::default(),
         }
     }
 
@@ -88,6 +117,8 @@ impl<A: Adapter> Driver<A> {
             let was_working = !self.work.is_empty();
             let more_to_write = self.take_inbox(turn)?;
             let more_to_read = self.read_frames(turn)?;
+            self.pump_mail(turn)?;
+            self.ask_for_confirmation()?;
             let was_reading = self.is_reading();
             let is_flushed = self.flush(turn)?;
 
@@ -97,6 +128,7 @@ impl<A: Adapter> Driver<A> {
             let is_busy = unpolled || more_to_read || (more_to_write && is_flushed);
             if !self.check_deadlines(turn, timer.as_mut(), is_busy)? && !is_busy {
                 self.wire.park();
+                self.duties.take_if(|duties| duties.is_empty());
                 return Ok(());
             }
         }
@@ -112,9 +144,13 @@ impl<A: Adapter> Driver<A> {
             self.work.shrink_to_fit();
             match done {
                 Done::Answer(answer) => self.session.handle_answer(answer, turn.now, &mut turn.out),
+                Done::Subscribed { topic, after, result } => {
+                    self.finish_subscribing(&topic, after, result, turn)
+                }
                 Done::Login(result) => {
                     let result = result.map(|membership| {
                         self.phase = Phase::LoggedIn(membership);
+                        self.adapter.node().metrics.open_clients.inc();
                         self.wire.set_message_limit(
                             self.adapter.node().config.limits.body_bytes + A::FRAME_OVERHEAD,
                         );
@@ -129,11 +165,15 @@ impl<A: Adapter> Driver<A> {
 
     /// Returns whether deliveries were left for after the next flush.
     fn take_inbox(&mut self, turn: &mut Turn<A>) -> Result<bool, Ending> {
-        let Phase::LoggedIn(membership) = &self.phase else { return Ok(false) };
-        let inbox =
-            membership.client.collect(turn.cx, FLUSH_BYTES.saturating_sub(self.wire.unflushed()));
-        for message in inbox.deliveries {
-            self.session.handle_delivery(&message, turn.now, &mut turn.out);
+        let Some(client) = self.phase.client() else { return Ok(false) };
+        // Deliveries wait for the work in hand, since a subscription's history goes ahead of them.
+        let is_free = self.work.is_empty();
+        let inbox = client.collect(
+            turn.cx,
+            if is_free { FLUSH_BYTES.saturating_sub(self.wire.unflushed()) } else { 0 },
+        );
+        for queued in inbox.deliveries {
+            self.deliver(queued, turn);
         }
         if let Some(notices) = inbox.notices {
             for (post, result) in notices.posted {
@@ -141,11 +181,22 @@ impl<A: Adapter> Driver<A> {
                 self.session.handle_posted(post, result, &mut turn.out);
             }
             if notices.woken {
+                self.duties.get_or_insert_default().mail.handle_wake();
                 self.session.handle_wake(&mut turn.out);
             }
-            turn.out.extend(notices.close.map(Output::Close));
+            if notices.close.is_some() {
+                self.duties.get_or_insert_default().parting = notices.close;
+            }
         }
-        self.apply(turn).map(|()| inbox.more)
+        let may_close =
+            |close: &mut Close| self.posted_bytes == 0 || close.cause != CloseCause::Restarting;
+        turn.out.extend(
+            self.duties
+                .as_mut()
+                .and_then(|duties| duties.parting.take_if(may_close))
+                .map(Output::Close),
+        );
+        self.apply(turn).map(|()| inbox.more && is_free)
     }
 
     /// Returns whether it stopped with frames perhaps still to be read.
@@ -155,13 +206,10 @@ impl<A: Adapter> Driver<A> {
                 return Ok(false);
             }
             let Poll::Ready(message) = self.wire.poll_message(turn.cx)? else { return Ok(false) };
-            let frame = match &message {
-                WsMessage::Text(text) => Received::Text(text),
-                WsMessage::Binary(bytes) => Received::Binary(bytes),
-                WsMessage::Ping(_) => Received::Ping,
-                WsMessage::Pong(_) => Received::Pong,
-                WsMessage::Close(_) | WsMessage::Frame(_) => continue,
-            };
+            if let WsMessage::Pong(payload) = &message {
+                self.handle_pong(payload);
+            }
+            let Some(frame) = received(&message) else { continue };
             self.session.handle_frame(frame, turn.now, &mut turn.out);
             self.apply(turn)?;
         }
@@ -172,6 +220,7 @@ impl<A: Adapter> Driver<A> {
     /// TCP passes that back to it.
     fn is_reading(&self) -> bool {
         self.work.is_empty()
+            && self.duties.as_ref().is_none_or(|duties| duties.parting.is_none())
             && self.posted_bytes < POSTED_BYTES
             && self.wire.unflushed() < self.adapter.node().config.limits.unwritten_bytes
     }
@@ -229,20 +278,22 @@ impl<A: Adapter> Driver<A> {
 
     fn apply(&mut self, turn: &mut Turn<A>) -> Result<(), Ending> {
         for output in turn.out.drain(..) {
-            let client = match &self.phase {
-                Phase::LoggedIn(membership) => Some(&membership.client),
-                Phase::Anonymous { .. } => None,
+            let client = self.phase.client();
+            let logged_in = || {
+                client.ok_or_else(|| {
+                    Ending::ServerClosed(Close::new(CloseCause::Unexpected, "not logged in"))
+                })
             };
             match output {
                 Output::Frame(Frame::Text(text)) => self.wire.queue(WsMessage::text(text))?,
                 Output::Frame(Frame::Binary(bytes)) => self.wire.queue(WsMessage::Binary(bytes))?,
                 Output::Probe => self.wire.queue(WsMessage::Ping(Default::default()))?,
-                Output::Login(address) => {
+                Output::Login(login) => {
                     self.work.push_back(
                         self.adapter
                             .node()
                             .clone()
-                            .log_in(address, A::PROTOCOL)
+                            .log_in(login, A::PROTOCOL)
                             .map(Done::Login)
                             .boxed(),
                     );
@@ -257,33 +308,32 @@ impl<A: Adapter> Driver<A> {
                     );
                 }
                 Output::Post(post) => {
-                    let client = client.ok_or_else(|| {
-                        Ending::ServerClosed(Close::new(CloseCause::Unexpected, "not logged in"))
-                    })?;
                     self.posted_bytes += post.content.weight();
-                    self.adapter.node().post(client, post, turn.now);
+                    self.adapter.node().post(logged_in()?, post, turn.now);
+                }
+                Output::Reply { call, reply } => {
+                    self.duties.get_or_insert_default().awaited.handle_reply(call, reply)
+                }
+                Output::Subscribe { topic, after } => {
+                    self.begin_subscribing(logged_in()?.clone(), topic, after)
+                }
+                Output::Unsubscribe(topic) => {
+                    drop(self.duties.get_or_insert_default().topics.remove(&topic))
                 }
                 Output::Close(close) => return Err(Ending::ServerClosed(close)),
             }
         }
         Ok(())
     }
+}
 
-    async fn finish(&mut self, ending: Ending) {
-        let node = self.adapter.node();
-        let reason = match &ending {
-            Ending::ClientClosed => "client_closed",
-            Ending::Lost => "lost",
-            Ending::ServerClosed(close) => close.cause.name(),
-        };
-        node.metrics.closes.get_or_create(&[("reason", reason)]).inc();
-        node.metrics.closing.inc();
-        // Presence ends now, not when the client has got round to answering the close.
-        self.work.clear();
-        self.phase = Phase::Anonymous { deadline: Instant::now() };
-        // The connection is over however this goes.
-        let _ = timeout(CLOSE_TIME, self.wire.finish(&ending)).await;
-        node.metrics.closing.dec();
+fn received(message: &WsMessage) -> Option<Received<'_>> {
+    match message {
+        WsMessage::Text(text) => Some(Received::Text(text)),
+        WsMessage::Binary(bytes) => Some(Received::Binary(bytes)),
+        WsMessage::Ping(_) => Some(Received::Ping),
+        WsMessage::Pong(_) => Some(Received::Pong),
+        WsMessage::Close(_) | WsMessage::Frame(_) => None,
     }
 }
 
@@ -294,4 +344,3 @@ const POSTED_BYTES: usize = 1024 * 1024;
 /// Together these bound the work that one connection does before the others have their turn.
 const FRAMES_PER_ROUND: usize = 64;
 const ROUNDS_PER_TURN: usize = 4;
-const CLOSE_TIME: Duration = Duration::from_secs(2);

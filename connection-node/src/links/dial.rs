@@ -19,8 +19,8 @@ use trunkline_runtime::link::{
     HEARTBEAT, MAX_BATCH_BYTES, MAX_REDIAL_PAUSE, SILENCE, WINDOW_BYTES,
 };
 
-use super::Link;
 use super::requests::Server;
+use super::{Link, roll};
 use crate::Node;
 
 pub(crate) async fn keep_linked(node: Arc<Node>, name: String) {
@@ -53,6 +53,7 @@ pub(crate) async fn keep_linked(node: Arc<Node>, name: String) {
 async fn redial(node: Arc<Node>, address: SocketAddr, unlisted: CancellationToken) {
     let mut outage = OutageLog::new(format!("linking to the router at {address}"));
     let mut down_since = Instant::now();
+    let mut recheck_after = None;
     while !unlisted.is_cancelled() {
         let link = Link::new();
         match timeout(DIAL_TIME, open(&node, address, &link))
@@ -65,12 +66,17 @@ async fn redial(node: Arc<Node>, address: SocketAddr, unlisted: CancellationToke
                     tracing::info!(%address, "linked to a router");
                     let error = linked.serve(downstream).await;
                     tracing::warn!(%address, %error, "lost the link to a router");
-                    down_since = Instant::now();
+                    (down_since, recheck_after) = (Instant::now(), Some(FIRST_RECHECK));
                 }
             }
             Err(error) => outage.failed(&error),
         }
         link.close();
+        // The router may be alive and storing mail, with no way to say so.
+        if let Some(after) = recheck_after.filter(|&after| down_since.elapsed() >= after) {
+            node.lease.recheck_clients();
+            recheck_after = Some(2 * after);
+        }
         let longest =
             if down_since.elapsed() < EAGER_TIME { EAGER_PAUSE } else { MAX_REDIAL_PAUSE };
         sleep(longest.mul_f64(rand::random_range(0.5..1.0))).await;
@@ -114,13 +120,12 @@ struct Linked<'a> {
 
 impl<'a> Linked<'a> {
     fn new(node: &'a Arc<Node>, link: &'a Arc<Link>) -> Option<Self> {
-        let links = node.links.add(link)?;
+        if !node.links.add(link) {
+            return None;
+        }
         node.metrics.links.inc();
         // Evictions and wake-ups may have been missed while this router was out of reach.
-        if links == 1 {
-            node.lease.doubt_ownership();
-        }
-        node.wake_all();
+        node.lease.recheck_clients();
         Some(Self { node, link })
     }
 
@@ -133,7 +138,7 @@ impl<'a> Linked<'a> {
                 batch = downstream.message() => match batch {
                     Ok(Some(batch)) => {
                         heard_at = Instant::now();
-                        self.handle(batch);
+                        self.link.answering(|| self.handle(batch));
                     }
                     Ok(None) => return LinkError::Ended,
                     Err(status) => return status.into(),
@@ -152,7 +157,7 @@ impl<'a> Linked<'a> {
     }
 
     fn handle(&self, batch: DownBatch) {
-        let mut server = Server::new(self.node);
+        let mut server = Server::new(self.node, self.link);
         for kind in batch.items.into_iter().filter_map(|item| item.kind) {
             match kind {
                 down::Kind::Request(request) => {
@@ -160,6 +165,7 @@ impl<'a> Linked<'a> {
                 }
                 down::Kind::ArrivalKnown(serial) => self.link.arrival_known(serial),
                 down::Kind::Spooled(spooled) => self.node.handle_spooled(self.link, &spooled),
+                down::Kind::RollCall(call) => roll::answer(self.node, self.link, &call),
                 down::Kind::Welcome(_) => {}
             }
         }
@@ -171,7 +177,7 @@ impl Drop for Linked<'_> {
         self.node.links.remove(self.link);
         self.link.close();
         self.node.metrics.links.dec();
-        self.node.wake_all();
+        self.node.lease.recheck_clients();
     }
 }
 
@@ -200,3 +206,4 @@ const DIAL_TIME: Duration = Duration::from_secs(3);
 /// For this long after a link is lost, it is redialled after the shorter pause.
 const EAGER_TIME: Duration = Duration::from_secs(10);
 const EAGER_PAUSE: Duration = Duration::from_millis(200);
+const FIRST_RECHECK: Duration = Duration::from_secs(5);

@@ -12,20 +12,31 @@ use futures_util::{Stream, stream};
 use parking_lot::Mutex;
 use prost::Message;
 use tokio::sync::mpsc;
+use trunkline_model::AccessRule;
 use trunkline_proto::link::v1::{Up, UpBatch, Welcome, up};
 use trunkline_runtime::link::BATCH_BYTES;
 
 pub(crate) struct Link {
     pub(crate) id: u64,
-    router: OnceLock<Welcome>,
+    router: OnceLock<RouterFacts>,
     queue: Mutex<Queue>,
     sender: AtomicWaker,
     /// Logins that are waiting for this router, by serial.
     arrivals: Mutex<HashMap<u64, mpsc::Sender<Infallible>>>,
 }
 
+/// What a router says of itself.
+pub(super) struct RouterFacts {
+    pub(super) id: String,
+    pub(super) outbound: bool,
+    pub(super) inbound: bool,
+    pub(super) rules: Vec<AccessRule>,
+}
+
 #[derive(Default)]
 struct Queue {
+    /// Set while a batch of requests is being answered. A followup must not overtake its answer.
+    deferred: Option<Vec<up::Kind>>,
     items: VecDeque<Up>,
     bytes: usize,
     owes_heartbeat: bool,
@@ -45,27 +56,45 @@ impl Link {
     }
 
     pub(super) fn welcomed(&self, welcome: Welcome) {
-        self.router.get_or_init(|| welcome);
+        // A rule of a kind that this release does not know allows nothing.
+        let rules = welcome.rules.iter().filter_map(|rule| rule.parse().ok()).collect();
+        self.router.get_or_init(|| RouterFacts {
+            id: welcome.router_id,
+            outbound: welcome.outbound,
+            inbound: welcome.inbound,
+            rules,
+        });
     }
 
-    pub(super) fn router(&self) -> &Welcome {
-        static UNKNOWN: Welcome =
-            Welcome { outbound: false, inbound: false, router_id: String::new() };
+    pub(super) fn router(&self) -> &RouterFacts {
+        static UNKNOWN: RouterFacts =
+            RouterFacts { id: String::new(), outbound: false, inbound: false, rules: Vec::new() };
         self.router.get().unwrap_or(&UNKNOWN)
     }
 
-    /// A router that falls too far behind loses its link, since both ends know how to recover from
-    /// that, and neither from a gap.
     pub(crate) fn send(&self, kind: up::Kind) {
-        let item = Up { kind: Some(kind) };
-        let mut queue = self.queue.lock();
-        queue.closed |= queue.bytes > QUEUE_BYTES;
-        if !queue.closed {
-            queue.bytes += item.encoded_len();
-            queue.items.push_back(item);
-        }
-        drop(queue);
+        self.send_with(|| kind);
+    }
+
+    /// Nothing else is queued between the making of the item and its own place in the queue.
+    pub(super) fn send_with(&self, make: impl FnOnce() -> up::Kind) {
+        self.queue.lock().push(make);
         self.sender.wake();
+    }
+
+    pub(super) fn send_after_answers(&self, kind: up::Kind) {
+        match &mut *self.queue.lock() {
+            Queue { deferred: Some(deferred), .. } => deferred.push(kind),
+            queue => queue.push(|| kind),
+        }
+        self.sender.wake();
+    }
+
+    pub(super) fn answering(&self, answer: impl FnOnce()) {
+        self.queue.lock().deferred = Some(Vec::new());
+        answer();
+        let deferred = self.queue.lock().deferred.take();
+        deferred.into_iter().flatten().for_each(|kind| self.send(kind));
     }
 
     pub(super) fn heartbeat(&self) {
@@ -119,6 +148,19 @@ impl Link {
         }
         queue.bytes -= bytes;
         Poll::Ready(Some(UpBatch { items }))
+    }
+}
+
+impl Queue {
+    /// A router that falls too far behind loses its link, since both ends know how to recover from
+    /// that, and neither from a gap.
+    fn push(&mut self, make: impl FnOnce() -> up::Kind) {
+        self.closed |= self.bytes > QUEUE_BYTES;
+        if !self.closed {
+            let item = Up { kind: Some(make()) };
+            self.bytes += item.encoded_len();
+            self.items.push_back(item);
+        }
     }
 }
 

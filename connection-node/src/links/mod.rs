@@ -1,18 +1,21 @@
 //! The node's links: one gRPC stream to every router.
 
 mod dial;
+mod followup;
 mod link;
 mod requests;
+mod roll;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::RwLock;
 use tokio::sync::mpsc;
-use trunkline_model::{Fence, NodeId};
+use trunkline_model::{Address, Fence, NodeId, TopicName};
 use trunkline_proto::link::v1::{Arrival, Departure, Login, up};
 
 pub(crate) use self::dial::keep_linked;
+pub(crate) use self::followup::Followup;
 pub(crate) use self::link::Link;
 use crate::client::Client;
 
@@ -45,6 +48,14 @@ impl Links {
         self.open.read().iter().filter(|link| link.router().inbound).cloned().collect()
     }
 
+    /// Whether a linked relay has a rule that lets the client subscribe.
+    pub(crate) fn allows_topic(&self, client: &Address, topic: &TopicName) -> bool {
+        self.inbound_relays()
+            .iter()
+            .flat_map(|link| &link.router().rules)
+            .any(|rule| rule.allows_topic(client, topic))
+    }
+
     /// Tells every router at once. The future waits until each has acted on it, or lost its link.
     pub(crate) fn announce_arrival(
         &self,
@@ -60,6 +71,10 @@ impl Links {
             link.hold_until_known(client.presence.connection.serial, waiter.clone());
             link.send(up::Kind::Arrival(arrival.clone()));
         }
+        // Its departure may have gone out first, and must be the last word.
+        if client.fence().is_none() {
+            self.announce_departure(client, fence, true);
+        }
         async move {
             all_dropped.recv().await;
         }
@@ -72,15 +87,15 @@ impl Links {
         }
     }
 
-    /// Returns how many links there then are, or `None` if there is one to that router already.
-    fn add(&self, link: &Arc<Link>) -> Option<usize> {
+    /// Returns false if there is a link to that router already.
+    fn add(&self, link: &Arc<Link>) -> bool {
         let mut open = self.open.write();
-        if open.iter().any(|other| other.router().router_id == link.router().router_id) {
-            return None;
+        if open.iter().any(|other| other.router().id == link.router().id) {
+            return false;
         }
         open.push(link.clone());
         self.has_inbound.fetch_or(link.router().inbound, Ordering::Relaxed);
-        Some(open.len())
+        true
     }
 
     fn remove(&self, link: &Arc<Link>) {

@@ -2,40 +2,47 @@
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use trunkline_model::{Address, Fate, Fence, Message, Outcome, Pattern};
+use trunkline_model::{
+    Address, Fate, Fence, Message, Outcome, Pattern, Position, Publication, TopicName,
+};
 use trunkline_proto::link::v1::{
     self as link, Answer, Count, Fanout, Login, Request, Unicast, action, request,
 };
 use trunkline_proto::v1;
 use trunkline_protocols::{Close, CloseCause};
 
-use super::NO_INBOUND_RELAY;
+use super::{Followup, Link, NO_INBOUND_RELAY};
 use crate::Node;
-use crate::client::Client;
+use crate::client::{Client, Parcel};
+use crate::topics::TopicMessage;
 
 /// Answers the requests of one batch, without waiting for anything.
 pub(super) struct Server<'a> {
-    node: &'a Node,
+    node: &'a Arc<Node>,
+    link: &'a Arc<Link>,
     /// The action of the batch's last unicast.
     last_action: Option<Action>,
 }
 
 enum Action {
-    Deliver(Arc<Message>),
+    /// With the time until which the router awaits a followup, if it does.
+    Deliver(Parcel, Option<Instant>),
     Disconnect(Close),
 }
 
 impl<'a> Server<'a> {
-    pub(super) fn new(node: &'a Node) -> Self {
-        Self { node, last_action: None }
+    pub(super) fn new(node: &'a Arc<Node>, link: &'a Arc<Link>) -> Self {
+        Self { node, link, last_action: None }
     }
 
     pub(super) fn answer(&mut self, Request { id, kind }: Request) -> Answer {
         let answer = kind.and_then(|kind| match kind {
-            request::Kind::Unicast(unicast) => self.unicast(unicast).map(fate),
-            request::Kind::Fanout(fanout) => self.fanout(fanout),
+            request::Kind::Unicast(unicast) => self.unicast(id, unicast).map(fate),
+            request::Kind::Fanout(fanout) => self.fanout(id, fanout),
+            request::Kind::Publication(publication) => self.publish(publication),
             request::Kind::Locate(identity) => Some(self.locate(&identity.parse().ok()?)),
             request::Kind::Evict(login) => {
                 self.node.evict(&login.address.parse().ok()?, Fence(login.fence));
@@ -46,7 +53,7 @@ impl<'a> Server<'a> {
                     .registry
                     .at(&address.parse().ok()?)
                     .iter()
-                    .for_each(|client| client.notify(|notices| notices.woken = true));
+                    .for_each(|client| client.wake());
                 Some(fate(Fate::SENT))
             }
         });
@@ -58,45 +65,38 @@ impl<'a> Server<'a> {
         }
     }
 
-    fn unicast(&mut self, Unicast { address, action }: Unicast) -> Option<Fate> {
+    fn unicast(&mut self, id: u64, Unicast { address, action }: Unicast) -> Option<Fate> {
         if let Some(action) = action {
             self.last_action = Action::decode(action);
         }
         let (action, clients) =
             (self.last_action.as_ref()?, self.node.registry.at(&address.parse().ok()?));
-        Some(
-            clients
-                .iter()
-                .max_by_key(|client| client.fence())
-                .map_or(Fate::OFFLINE, |client| self.act(action, client)),
-        )
+        let owner = match &clients[..] {
+            [only] => Some(only),
+            several => several.iter().max_by_key(|client| client.fence()),
+        };
+        Some(owner.map_or(Fate::OFFLINE, |client| self.act(action, client, id, 0)))
     }
 
-    fn fanout(&self, Fanout { patterns, except, action }: Fanout) -> Option<Answer> {
+    fn fanout(&self, id: u64, Fanout { patterns, except, action }: Fanout) -> Option<Answer> {
         let action = Action::decode(action?)?;
         let patterns: Vec<Pattern> =
             patterns.iter().map(|text| text.parse().ok()).collect::<Option<_>>()?;
         let except: HashSet<_> = except.iter().map(String::as_str).collect();
 
-        let mut counts = BTreeMap::<(usize, Outcome), Count>::new();
+        let mut counts = Counts::default();
         let visit = |client: Arc<Client>| {
             let address = &client.presence.address;
-            let Some(index) = patterns.iter().position(|pattern| pattern.matches(address)) else {
+            let Some((index, _)) =
+                (0..).zip(&patterns).find(|(_, pattern)| pattern.matches(address))
+            else {
                 return;
             };
             let is_excepted = !except.is_empty()
                 && (except.contains(address.as_str()) || except.contains(address.identity()));
-            if is_excepted || client.fence().is_none() {
-                return;
+            if !is_excepted && client.fence().is_some() {
+                counts.add(index, self.act(&action, &client, id, index));
             }
-            let Fate { outcome, reason } = self.act(&action, &client);
-            let first = || Count {
-                pattern: index as u32,
-                outcome: v1::Outcome::number(outcome),
-                reason: reason.into(),
-                count: 0,
-            };
-            counts.entry((index, outcome)).or_insert_with(first).count += 1;
         };
         match patterns.iter().map(Pattern::identity).collect::<Option<HashSet<_>>>() {
             Some(identities) => identities
@@ -105,8 +105,24 @@ impl<'a> Server<'a> {
                 .for_each(visit),
             None => self.node.registry.for_each(visit),
         }
-        counts.retain(|&(_, outcome), _| outcome != Outcome::Offline);
-        Some(Answer { counts: counts.into_values().collect(), ..fate(Fate::SENT) })
+        Some(counts.into())
+    }
+
+    fn publish(
+        &self,
+        link::Publication { topic, position, previous, message }: link::Publication,
+    ) -> Option<Answer> {
+        let publication = Publication {
+            position: Position(position),
+            previous: Position(previous),
+            message: own(message?),
+        };
+        let mut counts = Counts::default();
+        self.node
+            .publish(TopicMessage { topic: TopicName::new(&topic).ok()?, publication }, |fate| {
+                counts.add(0, fate)
+            });
+        Some(counts.into())
     }
 
     fn locate(&self, identity: &Address) -> Answer {
@@ -116,15 +132,14 @@ impl<'a> Server<'a> {
         Answer { located: located.collect(), ..fate(Fate::SENT) }
     }
 
-    fn act(&self, action: &Action, client: &Arc<Client>) -> Fate {
+    fn act(&self, action: &Action, client: &Arc<Client>, request: u64, pattern: u32) -> Fate {
         match action {
-            // The client could not answer it.
-            Action::Deliver(_) if !self.node.links.has_inbound() => {
-                Fate::unavailable(NO_INBOUND_RELAY)
+            Action::Deliver(Parcel::Call(_), _) if !client.takes_calls => {
+                Fate::rejected("the client's protocol cannot match a reply to a request")
             }
-            Action::Deliver(message) => {
-                client.deliver(message, self.node.config.limits.unwritten_bytes)
-            }
+            Action::Deliver(parcel, deadline) => self.node.deliver(client, parcel, || {
+                deadline.map(|at| Box::new(Followup::new(self.link, request, pattern, at)))
+            }),
             Action::Disconnect(close) if self.node.retire(client, Some(close.clone())) => {
                 Fate::SENT
             }
@@ -133,13 +148,31 @@ impl<'a> Server<'a> {
     }
 }
 
+impl Node {
+    pub(crate) fn deliver(
+        &self,
+        client: &Client,
+        parcel: &Parcel,
+        followup: impl FnOnce() -> Option<Box<Followup>>,
+    ) -> Fate {
+        // The client could not answer it.
+        if !self.links.has_inbound() {
+            return Fate::unavailable(NO_INBOUND_RELAY);
+        }
+        client.deliver(parcel, self.config.limits.unwritten_bytes, followup)
+    }
+}
+
 impl Action {
-    fn decode(action: link::Action) -> Option<Self> {
-        Some(match action.kind? {
+    fn decode(link::Action { kind, followup_millis }: link::Action) -> Option<Self> {
+        let deadline = (followup_millis > 0)
+            .then(|| Instant::now() + Duration::from_millis(followup_millis.into()));
+        Some(match kind? {
             action::Kind::Deliver(message) => {
-                // The body is a slice of the whole batch, which a slow client would keep alive.
-                let body = Bytes::copy_from_slice(&message.body);
-                Self::Deliver(Arc::new(Message { body, ..message.into() }))
+                Self::Deliver(Parcel::Message(own(message).into()), deadline)
+            }
+            action::Kind::Call(message) => {
+                Self::Deliver(Parcel::Call(own(message).into()), deadline)
             }
             action::Kind::Disconnect(reason) => {
                 Self::Disconnect(Close::new(CloseCause::Disconnected, reason))
@@ -148,10 +181,32 @@ impl Action {
     }
 }
 
-impl Node {
-    /// Has every session look again at what the store holds for it.
-    pub(super) fn wake_all(&self) {
-        self.registry.for_each(|client| client.notify(|notices| notices.woken = true));
+/// A decoded body is a slice of its whole batch, which a slow client would keep alive.
+fn own(message: v1::Message) -> Message {
+    Message { body: Bytes::copy_from_slice(&message.body), ..message.into() }
+}
+
+/// Connections by pattern and outcome, with the first reason for each.
+#[derive(Default)]
+struct Counts(BTreeMap<(u32, Outcome), Count>);
+
+impl Counts {
+    fn add(&mut self, pattern: u32, Fate { outcome, reason }: Fate) {
+        if outcome != Outcome::Offline {
+            let first = || Count {
+                pattern,
+                outcome: v1::Outcome::number(outcome),
+                reason: reason.into(),
+                count: 0,
+            };
+            self.0.entry((pattern, outcome)).or_insert_with(first).count += 1;
+        }
+    }
+}
+
+impl From<Counts> for Answer {
+    fn from(counts: Counts) -> Self {
+        Self { counts: counts.0.into_values().collect(), ..fate(Fate::SENT) }
     }
 }
 

@@ -7,17 +7,18 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
+use trunkline_protocols::{Close, CloseCause};
 use trunkline_runtime::OutageLog;
 use trunkline_store::{Claim, Registration, StoreError, Term};
 
 use crate::Node;
-use crate::client::Standing;
+use crate::client::{Client, Standing};
 
 #[derive(Default)]
 pub(crate) struct Lease {
     terms: Mutex<Terms>,
     held: AtomicBool,
-    /// Clients may have moved away without this node being told.
+    /// Evictions or wake-ups may have been missed.
     in_doubt: AtomicBool,
     renew_now: Notify,
     repair_now: Notify,
@@ -36,8 +37,8 @@ impl Lease {
         self.held.load(Ordering::Relaxed)
     }
 
-    /// Has every client's ownership checked against the store.
-    pub(crate) fn doubt_ownership(&self) {
+    /// Has every client checked against the store.
+    pub(crate) fn recheck_clients(&self) {
         self.in_doubt.store(true, Ordering::Relaxed);
         self.repair_now.notify_one();
     }
@@ -92,30 +93,37 @@ async fn repair(node: &Node) {
     }
 }
 
-/// Writes every client again with the fence that it has, and closes those that have lost their
-/// address meanwhile.
+/// Writes every client again with the fence that it has. Those that have meanwhile lost their address
+/// or been revoked are closed, and those with mail are woken.
 async fn republish(node: &Node) -> Result<(), StoreError> {
     for clients in node.registry.snapshot().chunks(CHUNK) {
         // A login under way may have been written just before the store lost it.
         while clients.iter().any(|client| matches!(client.standing(), Standing::Pending { .. })) {
             sleep(Duration::from_millis(10)).await;
         }
-        let claims: Vec<_> = clients
-            .iter()
-            .filter_map(|client| {
-                Some(Claim { client: client.presence.clone(), fence: Some(client.fence()?) })
-            })
-            .collect();
-        for (claim, registration) in claims.iter().zip(node.store.register(&claims).await) {
+        let claim = |client: &Arc<Client>| {
+            Some((
+                client.clone(),
+                Claim { client: client.presence.clone(), fence: Some(client.fence()?) },
+            ))
+        };
+        let (owners, claims): (Vec<_>, Vec<_>) = clients.iter().filter_map(claim).unzip();
+        for (client, registration) in owners.iter().zip(node.store.register(&claims).await) {
             match registration? {
-                Registration::Lost { to } => node.evict(&claim.client.address, to),
-                Registration::Won { displaced: None, .. } => {}
-                // The other node published its older connection first, and believes that it won.
-                Registration::Won { fence, displaced } => {
-                    if let Some(client) =
-                        clients.iter().find(|client| client.presence == claim.client)
-                    {
+                Registration::Lost { to } => node.evict(&client.presence.address, to),
+                Registration::Revoked => {
+                    node.retire(
+                        client,
+                        Some(Close::new(CloseCause::Disconnected, "the credentials are revoked")),
+                    );
+                }
+                Registration::Won { fence, displaced, has_news } => {
+                    // Another node published its older connection first, and believes that it won.
+                    if displaced.is_some() {
                         drop(node.links.announce_arrival(client, fence, displaced));
+                    }
+                    if has_news {
+                        client.wake();
                     }
                 }
             }

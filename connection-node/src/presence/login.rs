@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use tokio::time::timeout;
 use trunkline_model::{Address, ConnectionId, Fence, Presence};
-use trunkline_protocols::{Close, CloseCause, LoginRefusal};
+use trunkline_protocols::{Close, CloseCause, Login, LoginRefusal};
 use trunkline_runtime::admin::Readiness;
 use trunkline_store::Registration;
 
@@ -31,13 +31,14 @@ impl Node {
     /// the linked routers know of it, and any older connection has let go.
     pub(crate) async fn log_in(
         self: Arc<Self>,
-        address: Address,
+        login: Login,
         protocol: &'static str,
     ) -> Result<Membership, LoginRefusal> {
-        let result = self.admit(address, protocol).await;
+        let result = self.admit(login, protocol).await;
         let label = match result {
             Ok(_) => "accepted",
             Err(LoginRefusal::Full) => "full",
+            Err(LoginRefusal::Revoked) => "revoked",
             Err(LoginRefusal::Unavailable) => "unavailable",
         };
         self.metrics.logins.get_or_create(&[("result", label)]).inc();
@@ -46,27 +47,36 @@ impl Node {
 
     async fn admit(
         self: &Arc<Self>,
-        address: Address,
+        login: Login,
         protocol: &'static str,
     ) -> Result<Membership, LoginRefusal> {
         self.readiness().map_err(|_| LoginRefusal::Unavailable)?;
+        if let Some(predecessor) = &login.predecessor
+            && self.store.is_revoked(predecessor).await.map_err(|_| LoginRefusal::Unavailable)?
+        {
+            return Err(LoginRefusal::Revoked);
+        }
         let connection =
             ConnectionId { node: self.config.id.clone(), serial: self.registry.next_serial() };
-        let client = Arc::new(Client::new(Presence {
-            address,
-            connection,
-            connected_at: SystemTime::now(),
-        }));
+        let client = Arc::new(Client::new(
+            Presence { address: login.address, connection, connected_at: SystemTime::now() },
+            login.takes_calls,
+        ));
         if !self.registry.insert(&client) {
             return Err(LoginRefusal::Full);
         }
         self.metrics.connections.get_or_create(&[("protocol", protocol)]).inc();
         let membership = Membership { client: client.clone(), node: self.clone(), protocol };
 
-        let Some(Registration::Won { fence, displaced }) =
-            self.registrar.register(&client.presence).await
-        else {
-            return Err(LoginRefusal::Unavailable);
+        let (fence, displaced) = match self.registrar.register(&client.presence).await {
+            Some(Registration::Won { fence, displaced, has_news }) => {
+                if has_news {
+                    client.wake();
+                }
+                (fence, displaced)
+            }
+            Some(Registration::Revoked) => return Err(LoginRefusal::Revoked),
+            Some(Registration::Lost { .. }) | None => return Err(LoginRefusal::Unavailable),
         };
         let rival = client.promote(fence).ok_or(LoginRefusal::Unavailable)?;
         // Even a login that has already lost is announced, since only it knows whom it displaced.

@@ -110,21 +110,18 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
         }
     }
 
-    /// Says goodbye, and waits for the client to hang up: closing a socket that has unread input
-    /// resets it, and the client might never see why. The caller sets the deadline.
-    pub(crate) async fn finish(&mut self, ending: &Ending) -> Result<(), Error> {
+    /// Writes all that is queued, and a close frame: `close`, or the reply to the client's own.
+    pub(crate) async fn say_goodbye(&mut self, close: Option<&Close>) -> Result<(), Error> {
         self.closing = true;
-        match ending {
-            Ending::Lost => return Ok(()),
-            Ending::ClientClosed => return self.wake().flush().await,
-            Ending::ServerClosed(close) => {
-                let frame = CloseFrame {
-                    code: close.cause.code().into(),
-                    reason: close.short_reason().into(),
-                };
-                self.wake().send(Message::Close(Some(frame))).await?;
-            }
-        }
+        let Some(close) = close else { return self.wake().flush().await };
+        let frame =
+            CloseFrame { code: close.cause.code().into(), reason: close.short_reason().into() };
+        self.wake().send(Message::Close(Some(frame))).await
+    }
+
+    /// Waits for the client to hang up: closing a socket that has unread input resets it, and the
+    /// client might never see why. The caller sets the deadline.
+    pub(crate) async fn linger(&mut self) -> Result<(), Error> {
         let socket = &mut self.gate().socket;
         socket.shutdown().await?;
         io::copy(socket, &mut io::sink()).await?;

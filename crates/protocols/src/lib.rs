@@ -8,4 +8,7 @@ mod close;
 mod session;
 
 pub use close::{Close, CloseCause};
-pub use session::{Frame, LoginRefusal, Output, Outputs, Post, Received, Session};
+pub use session::{
+    Delivery, Frame, Login, LoginRefusal, Output, Outputs, Post, Received, Session,
+    SubscribeRefusal,
+};

@@ -3,7 +3,9 @@
 use std::time::Instant;
 
 use bytes::Bytes;
-use trunkline_model::{Address, Content, Message, ServiceName, SpoolRefusal};
+use trunkline_model::{
+    Address, Content, Message, Position, Publication, ServiceName, SpoolRefusal, TopicName,
+};
 
 use crate::Close;
 
@@ -11,11 +13,14 @@ use crate::Close;
 ///
 /// The driver keeps to these rules, and a session may rely on them:
 ///
-/// - While a [`Output::Login`] or a [`Output::Request`] is unanswered, no frame and no timeout is
-///   handed in. They are served one at a time, in order.
+/// - While a [`Output::Login`], [`Output::Subscribe`] or [`Output::Request`] is unanswered, no frame
+///   and no timeout is handed in. They are served one at a time, in order.
 /// - No delivery is handed in before a login has succeeded.
 /// - Every [`Output::Post`] is answered once.
 /// - After [`Output::Close`], nothing more is handed in.
+///
+/// Mailboxes, confirmation, and the order of topics are the driver's work, so a session has them all
+/// without knowing.
 pub trait Session: Send + Unpin + 'static {
     /// What only this protocol asks of the outside world. Its adapter in the node serves them.
     type Request: Send + Unpin;
@@ -32,7 +37,15 @@ pub trait Session: Send + Unpin + 'static {
 
     fn handle_answer(&mut self, answer: Self::Answer, now: Instant, out: &mut Outputs<Self>);
 
-    fn handle_delivery(&mut self, message: &Message, now: Instant, out: &mut Outputs<Self>);
+    fn handle_delivery(&mut self, delivery: Delivery<'_>, now: Instant, out: &mut Outputs<Self>);
+
+    /// On success, the topic's messages follow from just after the position given.
+    fn handle_subscribed(
+        &mut self,
+        topic: &TopicName,
+        result: Result<Position, SubscribeRefusal>,
+        out: &mut Outputs<Self>,
+    );
 
     fn handle_posted(
         &mut self,
@@ -43,6 +56,10 @@ pub trait Session: Send + Unpin + 'static {
 
     /// Something that the store holds for this client may have changed.
     fn handle_wake(&mut self, out: &mut Outputs<Self>);
+
+    /// A frame that crossed the node's own close. It can no longer be answered, but a message that
+    /// the client counts as sent should still be spooled.
+    fn handle_last_words(&mut self, frame: Received<'_>) -> Option<Post>;
 
     /// Called once [`Self::deadline`] has passed.
     fn handle_timeout(&mut self, now: Instant, out: &mut Outputs<Self>);
@@ -57,11 +74,41 @@ pub enum Output<R> {
     Frame(Frame),
     /// Asks the client's transport for a sign of life, which arrives as [`Received::Pong`].
     Probe,
-    /// The client has proved that it is this address: make it reachable there.
-    Login(Address),
+    Login(Login),
     Post(Post),
+    /// The client's answer to a [`Delivery::Call`].
+    Reply {
+        call: u64,
+        reply: Message,
+    },
+    /// From now, or from just after a position that the client has seen.
+    Subscribe {
+        topic: TopicName,
+        after: Option<Position>,
+    },
+    Unsubscribe(TopicName),
     Request(R),
     Close(Close),
+}
+
+/// The client has proved who it is: make it reachable.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Login {
+    pub address: Address,
+    /// The address whose credentials it showed, if that is another. Revoking either refuses it.
+    pub predecessor: Option<Address>,
+    /// Whether the session can match a reply to a request.
+    pub takes_calls: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Delivery<'a> {
+    Message(&'a Message),
+    /// A request, whose reply must bring its number.
+    Call(u64, &'a Message),
+    Publication(&'a TopicName, &'a Publication),
+    /// Some of the topic's messages before the next one will never come.
+    Missed(&'a TopicName),
 }
 
 /// A frame for the client.
@@ -89,6 +136,17 @@ pub enum Received<'a> {
     Pong,
 }
 
+impl<'a> Received<'a> {
+    /// The payload of a text or binary frame.
+    pub fn data(self) -> Option<&'a [u8]> {
+        match self {
+            Self::Text(text) => Some(text.as_bytes()),
+            Self::Binary(bytes) => Some(bytes),
+            Self::Ping | Self::Pong => None,
+        }
+    }
+}
+
 /// Something for a service's spool.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Post {
@@ -103,5 +161,15 @@ pub enum LoginRefusal {
     /// The node has all the clients that it may have.
     Full,
     /// The node cannot make a client reachable now.
+    Unavailable,
+    Revoked,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SubscribeRefusal {
+    /// No access rule allows it.
+    Denied,
+    /// The connection has all the subscriptions that it may have.
+    TooMany,
     Unavailable,
 }

@@ -29,6 +29,8 @@ pub enum Answer {
         old: Address,
         recorded: bool,
     },
+    /// In place of [`Self::Begun`], if the old id has been revoked.
+    Revoked(ServiceName),
     Forgotten,
 }
 
@@ -94,7 +96,15 @@ impl Changes {
             Reply::ChangeNack { service: &service }
         };
         out.push(Output::Frame(reply.into()));
+        self.answered(service, spooled, out);
+    }
 
+    pub(super) fn handle_revoked(&mut self, service: ServiceName, out: &mut Outputs) {
+        out.push(Output::Frame(Reply::ChangeInvalid { service: &service }.into()));
+        self.answered(service, false, out);
+    }
+
+    fn answered(&mut self, service: ServiceName, spooled: bool, out: &mut Outputs) {
         let Some(index) = self.position(&service) else { return };
         let change = &mut self.0[index];
         change.unanswered = change.unanswered.saturating_sub(1);

@@ -1,16 +1,28 @@
 //! The frames of the Channel protocol.
 
+use std::borrow::Cow;
 use std::num::IntErrorKind;
 
-use trunkline_model::{ServiceName, ServiceNameError};
+use percent_encoding::percent_decode_str;
+use trunkline_model::{
+    AddressError, Message, Position, Publication, ServiceName, ServiceNameError, TopicName,
+};
 use uuid::Uuid;
 
-use crate::{Close, CloseCause, Frame};
+use crate::{Close, CloseCause, Frame, SubscribeRefusal};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Version {
+    V1,
+    /// V1 with ids on incoming messages, acknowledged OUT, calls and topics.
+    V2,
+}
 
 /// A frame from a client.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Command<'a> {
     Helo {
+        version: Version,
         ping_seconds: u64,
     },
     /// A first login, without credentials.
@@ -31,10 +43,23 @@ pub(super) enum Command<'a> {
         id: &'a str,
         body: &'a [u8],
     },
+    Reply {
+        call: u64,
+        body: &'a [u8],
+    },
+    Fail {
+        call: u64,
+        reason: &'a [u8],
+    },
+    Subscribe {
+        topic: TopicName,
+        after: Option<Position>,
+    },
+    Unsubscribe(TopicName),
 }
 
 impl<'a> Command<'a> {
-    pub(super) fn parse(frame: &'a [u8]) -> Result<Self, ParseError> {
+    pub(super) fn parse(frame: &'a [u8], version: Version) -> Result<Self, ParseError> {
         let (verb, rest) = split(frame).map_or((frame, None), |(verb, rest)| (verb, Some(rest)));
         match verb {
             b"HELO" => Self::helo(Fields::new(rest, "HELO:v1:PINGINTERVAL")),
@@ -54,21 +79,44 @@ impl<'a> Command<'a> {
                 let (old_id, old_key, new_id) = (fields.text()?, fields.text()?, fields.text()?);
                 fields.end().map(|()| Self::DeviceChange { service, old_id, old_key, new_id })
             }
+            _ if version == Version::V1 => Err(ParseError::UnknownCommand),
+            b"REPLY" => {
+                let mut fields = Fields::new(rest, "REPLY:CALL-NUMBER:BODY");
+                Ok(Self::Reply { call: fields.number()?, body: fields.body()? })
+            }
+            b"FAIL" => {
+                let mut fields = Fields::new(rest, "FAIL:CALL-NUMBER:REASON");
+                Ok(Self::Fail { call: fields.number()?, reason: fields.body()? })
+            }
+            b"SUB" => {
+                let mut fields = Fields::new(rest, "SUB:TOPIC or SUB:TOPIC:POSITION");
+                let topic = fields.topic()?;
+                let after =
+                    fields.end().is_err().then(|| fields.number().map(Position)).transpose()?;
+                fields.end().map(|()| Self::Subscribe { topic, after })
+            }
+            b"UNSUB" => {
+                let mut fields = Fields::new(rest, "UNSUB:TOPIC");
+                let topic = fields.topic()?;
+                fields.end().map(|()| Self::Unsubscribe(topic))
+            }
             _ => Err(ParseError::UnknownCommand),
         }
     }
 
     fn helo(mut fields: Fields<'a>) -> Result<Self, ParseError> {
-        if fields.text()? != "v1" {
-            return Err(ParseError::UnsupportedVersion);
-        }
+        let version = match fields.text()? {
+            "v1" => Version::V1,
+            "v2" => Version::V2,
+            _ => return Err(ParseError::UnsupportedVersion),
+        };
         let ping_seconds = match fields.text()?.parse::<i64>() {
             Ok(seconds) => seconds.try_into().unwrap_or(0),
             Err(error) if *error.kind() == IntErrorKind::PosOverflow => u64::MAX,
             Err(error) if *error.kind() == IntErrorKind::NegOverflow => 0,
             Err(_) => return Err(ParseError::PingInterval),
         };
-        fields.end().map(|()| Self::Helo { ping_seconds })
+        fields.end().map(|()| Self::Helo { version, ping_seconds })
     }
 
     fn auth(mut fields: Fields<'a>) -> Result<Self, ParseError> {
@@ -84,7 +132,7 @@ impl<'a> Command<'a> {
 /// A frame for a client.
 #[derive(Debug)]
 pub(super) enum Reply<'a> {
-    Helo,
+    Helo(Version),
     AuthSuccess,
     AuthNew { id: Uuid, key: &'a str },
     AuthInvalid,
@@ -96,13 +144,21 @@ pub(super) enum Reply<'a> {
     ChangeInvalid { service: &'a ServiceName },
     DeviceChanged { service: &'a ServiceName, id: Uuid },
     OutNack { service: &'a ServiceName, id: &'a str },
-    Incoming { service: &'a str, body: &'a [u8] },
+    OutAck { service: &'a ServiceName, id: &'a str },
+    Incoming { version: Version, service: &'a str, message: &'a Message },
+    Call { call: u64, message: &'a Message },
+    Subscribed { topic: &'a TopicName, from: Position },
+    NotSubscribed { topic: &'a TopicName, why: SubscribeRefusal },
+    Unsubscribed { topic: &'a TopicName },
+    Publication { topic: &'a TopicName, publication: &'a Publication },
+    Missed { topic: &'a TopicName },
 }
 
 impl From<Reply<'_>> for Frame {
     fn from(reply: Reply<'_>) -> Self {
         Self::Text(match reply {
-            Reply::Helo => "HELO:v1".to_owned(),
+            Reply::Helo(Version::V1) => "HELO:v1".to_owned(),
+            Reply::Helo(Version::V2) => "HELO:v2".to_owned(),
             Reply::AuthSuccess => "AUTH:SUCCESS".to_owned(),
             Reply::AuthNew { id, key } => format!("AUTH:NEW:{id}:{key}"),
             Reply::AuthInvalid => "AUTH:INVALID".to_owned(),
@@ -114,13 +170,65 @@ impl From<Reply<'_>> for Frame {
             Reply::ChangeInvalid { service } => format!("DEVICECHANGE:{service}:INVALID"),
             Reply::DeviceChanged { service, id } => format!("DEVICECHANGED:{service}:{id}"),
             Reply::OutNack { service, id } => format!("OUT:{service}:{id}:NACK"),
-            Reply::Incoming { service, body } => return join(&[b"INC", service.as_bytes(), body]),
+            Reply::OutAck { service, id } => format!("OUT:{service}:{id}:ACK"),
+            Reply::Subscribed { topic, from } => {
+                format!("SUB:{}:ACK:{from}", escape(topic.as_str()))
+            }
+            Reply::NotSubscribed { topic, why } => {
+                let why = match why {
+                    SubscribeRefusal::Denied => "DENIED",
+                    SubscribeRefusal::TooMany => "LIMIT",
+                    SubscribeRefusal::Unavailable => "NACK",
+                };
+                format!("SUB:{}:{why}", escape(topic.as_str()))
+            }
+            Reply::Unsubscribed { topic } => format!("UNSUB:{}:ACK", escape(topic.as_str())),
+            Reply::Missed { topic } => format!("MISSED:{}", escape(topic.as_str())),
+
+            Reply::Incoming { version: Version::V1, service, message } => {
+                return with_body(["INC", service], message);
+            }
+            Reply::Incoming { version: Version::V2, service, message } => {
+                return with_body(["INC", service, &escape(&message.id)], message);
+            }
+            Reply::Call { call, message } => {
+                return with_body(["CALL", &message.service, &call.to_string()], message);
+            }
+            Reply::Publication { topic, publication: Publication { position, message, .. } } => {
+                return with_body(
+                    [
+                        "PUB",
+                        &escape(topic.as_str()),
+                        &position.to_string(),
+                        &message.service,
+                        &escape(&message.id),
+                    ],
+                    message,
+                );
+            }
         })
     }
 }
 
-fn join(fields: &[&[u8]]) -> Frame {
-    Frame::text_if_possible(fields.join(&b':'))
+fn with_body<const N: usize>(fields: [&str; N], message: &Message) -> Frame {
+    let mut frame = Vec::with_capacity(
+        fields.iter().map(|field| field.len() + 1).sum::<usize>() + message.body.len(),
+    );
+    for field in fields {
+        frame.extend_from_slice(field.as_bytes());
+        frame.push(b':');
+    }
+    frame.extend_from_slice(&message.body);
+    Frame::text_if_possible(frame)
+}
+
+/// Makes any text fit in one field.
+fn escape(text: &str) -> Cow<'_, str> {
+    if text.contains(['%', ':']) {
+        text.replace('%', "%25").replace(':', "%3A").into()
+    } else {
+        text.into()
+    }
 }
 
 /// A device id in the one form that is ever issued, in either case.
@@ -134,12 +242,14 @@ pub(super) enum ParseError {
     UnknownCommand,
     #[error("expected {0}")]
     Shape(&'static str),
-    #[error("this server speaks v1")]
+    #[error("this server speaks v1 and v2")]
     UnsupportedVersion,
     #[error("PINGINTERVAL must be an integer")]
     PingInterval,
     #[error("a message id is 1 to {MAX_ID_BYTES} bytes")]
     MessageId,
+    #[error("bad topic: {0}")]
+    Topic(#[from] AddressError),
     #[error(transparent)]
     Service(#[from] ServiceNameError),
 }
@@ -177,6 +287,16 @@ impl<'a> Fields<'a> {
         Some(self.text()?)
             .filter(|id| (1..=MAX_ID_BYTES).contains(&id.len()))
             .ok_or(ParseError::MessageId)
+    }
+
+    fn number(&mut self) -> Result<u64, ParseError> {
+        self.text()?.parse().map_err(|_| ParseError::Shape(self.shape))
+    }
+
+    fn topic(&mut self) -> Result<TopicName, ParseError> {
+        Ok(TopicName::new(
+            &percent_decode_str(self.text()?).decode_utf8().map_err(|_| AddressError::BadEscape)?,
+        )?)
     }
 
     /// All that is left, colons included.

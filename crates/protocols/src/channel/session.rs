@@ -4,14 +4,17 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use trunkline_model::{Address, Content, Message, ServiceName, SpoolRefusal};
+use trunkline_model::{Address, Content, Message, Position, ServiceName, SpoolRefusal, TopicName};
 use uuid::Uuid;
 
 use super::changes::{Answer, Changes, Request};
-use super::codec::{Command, Reply, device_id};
+use super::codec::{Command, Reply, Version, device_id};
 use super::keys::{DeviceKeys, Proof, is_successor};
 use super::liveness::{Lapse, Liveness};
-use crate::{Close, CloseCause, LoginRefusal, Output, Outputs, Post, Received, Session};
+use crate::{
+    Close, CloseCause, Delivery, Login, LoginRefusal, Output, Outputs, Post, Received, Session,
+    SubscribeRefusal,
+};
 
 /// What all of a node's Channel sessions share.
 pub struct ChannelConfig {
@@ -27,6 +30,7 @@ pub struct ChannelConfig {
 pub struct ChannelSession {
     config: Arc<ChannelConfig>,
     phase: Phase,
+    version: Version,
     /// Set by HELO.
     liveness: Option<Liveness>,
     wrong_keys: u8,
@@ -48,6 +52,7 @@ impl ChannelSession {
         Self {
             config,
             phase: Phase::AwaitingHelo,
+            version: Version::V1,
             liveness: None,
             wrong_keys: 0,
             changes: Changes::default(),
@@ -62,20 +67,20 @@ impl ChannelSession {
         out: &mut Outputs<Self>,
     ) -> Result<(), Close> {
         let unexpected = |reason| Err(Close::new(CloseCause::Unexpected, reason));
-        match (self.phase, Command::parse(frame)?) {
-            (Phase::AwaitingHelo, Command::Helo { ping_seconds }) => {
+        match (self.phase, Command::parse(frame, self.version)?) {
+            (Phase::AwaitingHelo, Command::Helo { version, ping_seconds }) => {
                 let interval =
                     Duration::from_secs(ping_seconds.max(1)).min(self.config.max_ping_interval);
                 self.liveness = Some(Liveness::new(interval, now));
-                self.phase = Phase::AwaitingAuth;
-                say(Reply::Helo, out);
+                (self.phase, self.version) = (Phase::AwaitingAuth, version);
+                say(Reply::Helo(version), out);
             }
             (Phase::AwaitingHelo, _) => return unexpected("HELO must come first"),
             (_, Command::Helo { .. }) => return unexpected("HELO was already sent"),
             (_, Command::Ping) => say(Reply::Pong, out),
 
             (Phase::AwaitingAuth, Command::Enrol) => {
-                self.log_in((self.config.new_id)(), true, out)?
+                self.log_in((self.config.new_id)(), true, None, out)?
             }
             (Phase::AwaitingAuth, Command::Auth { id, key }) => self.authenticate(id, key, out)?,
             (_, Command::Enrol | Command::Auth { .. }) => return unexpected("already logged in"),
@@ -85,6 +90,24 @@ impl ChannelSession {
 
             (Phase::Open { .. }, Command::Out { service, id, body }) => {
                 self.post(service, id, body, out)?
+            }
+            (Phase::Open { .. }, Command::Reply { call, body }) => {
+                out.push(Output::Reply {
+                    call,
+                    reply: Message { body: self.take_body(body)?, ..Message::default() },
+                });
+            }
+            (Phase::Open { .. }, Command::Fail { call, reason }) => {
+                let reason = self.take_body(if reason.is_empty() { b"failed" } else { reason })?;
+                let error = String::from_utf8_lossy(&reason).into_owned();
+                out.push(Output::Reply { call, reply: Message { error, ..Message::default() } });
+            }
+            (Phase::Open { .. }, Command::Subscribe { topic, after }) => {
+                out.push(Output::Subscribe { topic, after })
+            }
+            (Phase::Open { .. }, Command::Unsubscribe(topic)) => {
+                say(Reply::Unsubscribed { topic: &topic }, out);
+                out.push(Output::Unsubscribe(topic));
             }
             (Phase::Open { id }, Command::DeviceChange { .. }) if !is_successor(id) => {}
             (Phase::Open { id }, Command::DeviceChange { service, old_id, old_key, new_id }) => {
@@ -102,26 +125,40 @@ impl ChannelSession {
 
     fn authenticate(&mut self, id: &str, key: &str, out: &mut Outputs<Self>) -> Result<(), Close> {
         match device_id(id).map(|id| (id, self.config.keys.check(id, key))) {
-            Some((id, Proof::Valid)) => self.log_in(id, false, out),
-            Some((_, Proof::Outdated { successor })) => self.log_in(successor, true, out),
-            Some((_, Proof::Invalid)) | None => {
-                say(Reply::AuthInvalid, out);
-                self.wrong_keys += 1;
-                if self.wrong_keys >= MAX_WRONG_KEYS {
-                    return Err(Close::new(CloseCause::TooManyAttempts, "too many wrong keys"));
-                }
-                Ok(())
+            Some((id, Proof::Valid)) => self.log_in(id, false, None, out),
+            Some((old, Proof::Outdated { successor })) => {
+                self.log_in(successor, true, Some(old), out)
             }
+            Some((_, Proof::Invalid)) | None => self.refuse_key(out),
         }
     }
 
-    fn log_in(&mut self, id: Uuid, is_new: bool, out: &mut Outputs<Self>) -> Result<(), Close> {
+    fn refuse_key(&mut self, out: &mut Outputs<Self>) -> Result<(), Close> {
+        say(Reply::AuthInvalid, out);
+        self.wrong_keys += 1;
+        if self.wrong_keys >= MAX_WRONG_KEYS {
+            return Err(Close::new(CloseCause::TooManyAttempts, "too many wrong keys"));
+        }
+        Ok(())
+    }
+
+    fn log_in(
+        &mut self,
+        id: Uuid,
+        is_new: bool,
+        old: Option<Uuid>,
+        out: &mut Outputs<Self>,
+    ) -> Result<(), Close> {
         if let Some(host) = &self.config.redirect_to {
             say(Reply::AuthRedirect { host }, out);
             return Err(Close::new(CloseCause::Redirected, format!("connect to {host}")));
         }
         self.phase = Phase::LoggingIn { id, is_new };
-        out.push(Output::Login(Address::device(id)));
+        out.push(Output::Login(Login {
+            address: Address::device(id),
+            predecessor: old.map(Address::device),
+            takes_calls: self.version == Version::V2,
+        }));
         Ok(())
     }
 
@@ -132,31 +169,32 @@ impl ChannelSession {
         body: &[u8],
         out: &mut Outputs<Self>,
     ) -> Result<(), Close> {
-        let limit = self.config.body_bytes;
-        if body.len() > limit {
-            // A NACK would invite the client to send it again.
-            return Err(Close::new(
-                CloseCause::TooLarge,
-                format!("the body is over max-body ({limit} bytes)"),
-            ));
-        }
+        let body = self.take_body(body)?;
         if self.changes.blocks(&service) {
             say(Reply::OutNack { service: &service, id }, out);
             return Ok(());
         }
         self.remember_spelling(&service);
-        let message = Message {
-            id: id.to_owned(),
-            service: service.to_string(),
-            body: Bytes::copy_from_slice(body),
-            ..Message::default()
-        };
+        let message =
+            Message { id: id.to_owned(), service: service.to_string(), body, ..Message::default() };
         out.push(Output::Post(Post {
             service,
             content: Content::Message(message),
             expects_reply: false,
         }));
         Ok(())
+    }
+
+    /// One over the limit closes the socket, since a NACK would invite the client to send it again.
+    fn take_body(&self, body: &[u8]) -> Result<Bytes, Close> {
+        let limit = self.config.body_bytes;
+        if body.len() > limit {
+            return Err(Close::new(
+                CloseCause::TooLarge,
+                format!("the body is over max-body ({limit} bytes)"),
+            ));
+        }
+        Ok(Bytes::copy_from_slice(body))
     }
 
     fn remember_spelling(&mut self, service: &ServiceName) {
@@ -191,12 +229,7 @@ impl Session for ChannelSession {
                 _ => liveness.heard(now),
             }
         }
-        let bytes = match frame {
-            Received::Text(text) => text.as_bytes(),
-            Received::Binary(bytes) => bytes,
-            Received::Ping | Received::Pong => return,
-        };
-        if let Err(close) = self.handle_command(bytes, now, out) {
+        if let Some(Err(close)) = frame.data().map(|bytes| self.handle_command(bytes, now, out)) {
             out.push(Output::Close(close));
         }
     }
@@ -219,6 +252,11 @@ impl Session for ChannelSession {
                 self.phase = Phase::AwaitingAuth;
                 return say(Reply::AuthRetry, out);
             }
+            Err(LoginRefusal::Revoked) => {
+                self.phase = Phase::AwaitingAuth;
+                let close = self.refuse_key(out).err();
+                return out.extend(close.map(Output::Close));
+            }
         }
         self.phase = Phase::Open { id };
         if is_successor(id) {
@@ -240,15 +278,39 @@ impl Session for ChannelSession {
             Answer::Begun { service, old, recorded } => {
                 self.changes.handle_begun(service, old, recorded, out)
             }
+            Answer::Revoked(service) => self.changes.handle_revoked(service, out),
             Answer::Forgotten => {}
         }
     }
 
-    fn handle_delivery(&mut self, message: &Message, now: Instant, out: &mut Outputs<Self>) {
+    fn handle_delivery(&mut self, delivery: Delivery<'_>, now: Instant, out: &mut Outputs<Self>) {
         if let Some(liveness) = &mut self.liveness {
             liveness.wrote(now);
         }
-        say(Reply::Incoming { service: self.spelling(message), body: &message.body }, out);
+        let reply = match delivery {
+            Delivery::Message(message) => {
+                Reply::Incoming { version: self.version, service: self.spelling(message), message }
+            }
+            Delivery::Call(call, message) => Reply::Call { call, message },
+            Delivery::Publication(topic, publication) => Reply::Publication { topic, publication },
+            Delivery::Missed(topic) => Reply::Missed { topic },
+        };
+        say(reply, out);
+    }
+
+    fn handle_subscribed(
+        &mut self,
+        topic: &TopicName,
+        result: Result<Position, SubscribeRefusal>,
+        out: &mut Outputs<Self>,
+    ) {
+        say(
+            result.map_or_else(
+                |why| Reply::NotSubscribed { topic, why },
+                |from| Reply::Subscribed { topic, from },
+            ),
+            out,
+        );
     }
 
     fn handle_posted(
@@ -264,13 +326,30 @@ impl Session for ChannelSession {
             Content::Message(message) if result.is_err() => {
                 say(Reply::OutNack { service: &post.service, id: &message.id }, out);
             }
-            Content::Message(_) => {}
+            Content::Message(message) if self.version == Version::V2 => {
+                say(Reply::OutAck { service: &post.service, id: &message.id }, out);
+            }
+            Content::Message(_) | Content::Receipt { .. } => {}
         }
     }
 
     fn handle_wake(&mut self, out: &mut Outputs<Self>) {
         if self.changes.any() {
             out.push(Output::Request(Request::ListChanges));
+        }
+    }
+
+    /// A v2 client sends again whatever was not acknowledged, so spooling it would make a duplicate.
+    fn handle_last_words(&mut self, frame: Received<'_>) -> Option<Post> {
+        let Ok(Command::Out { service, id, body }) = Command::parse(frame.data()?, self.version)
+        else {
+            return None;
+        };
+        let mut out = Vec::new();
+        self.post(service, id, body, &mut out).ok()?;
+        match (self.phase, self.version, out.pop()?) {
+            (Phase::Open { .. }, Version::V1, Output::Post(post)) => Some(post),
+            _ => None,
         }
     }
 

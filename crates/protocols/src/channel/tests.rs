@@ -10,7 +10,9 @@ use uuid::Uuid;
 use super::keys::Proof;
 use super::liveness::GRACE;
 use super::*;
-use crate::{CloseCause, Frame, LoginRefusal, Output, Outputs, Post, Received, Session};
+use crate::{
+    CloseCause, Delivery, Frame, Login, LoginRefusal, Output, Outputs, Post, Received, Session,
+};
 
 const FRESH: Uuid = uuid::uuid!("11111111-1111-4111-8111-111111111111");
 const OLD: Uuid = uuid::uuid!("22222222-2222-4222-8222-222222222222");
@@ -73,6 +75,14 @@ impl Harness {
         harness
     }
 
+    fn v2() -> Self {
+        let mut harness = Self::new(None);
+        assert_eq!(harness.says("HELO:v2:60"), [text("HELO:v2")]);
+        harness.says("AUTH:");
+        harness.login(Ok(()));
+        harness
+    }
+
     /// Logged in with an outdated key, and so under a new id.
     fn rotated() -> Self {
         let mut harness = Self::greeted();
@@ -115,7 +125,7 @@ impl Harness {
     }
 
     fn deliver(&mut self, message: &Message) -> Out {
-        self.step(|session, now, out| session.handle_delivery(message, now, out))
+        self.step(|session, now, out| session.handle_delivery(Delivery::Message(message), now, out))
     }
 
     /// Moves the clock to the deadline, and says how far that was.
@@ -153,7 +163,14 @@ fn message(body: &[u8]) -> Message {
 #[test]
 fn a_new_device_is_answered_only_once_it_is_reachable() {
     let mut harness = Harness::greeted();
-    assert_eq!(harness.says("AUTH:"), [Output::Login(Address::device(FRESH))]);
+    assert_eq!(
+        harness.says("AUTH:"),
+        [Output::Login(Login {
+            address: Address::device(FRESH),
+            predecessor: None,
+            takes_calls: false
+        })]
+    );
     assert_eq!(harness.login(Ok(())), [text(&format!("AUTH:NEW:{FRESH}:{}", keys().issue(FRESH)))]);
 }
 
@@ -208,6 +225,12 @@ fn bad_frames_close_with_their_cause() {
         (Harness::greeted, "OUT:shop:1:x", Unexpected),
         (Harness::open, "AUTH:", Unexpected),
         (Harness::open, "PING:", Malformed),
+        (Harness::open, "SUB:news", Malformed),
+        (Harness::open, "REPLY:1:x", Malformed),
+        (Harness::v2, "REPLY:one:x", Malformed),
+        (Harness::v2, "SUB:", Malformed),
+        (Harness::v2, "SUB:news:1:2", Malformed),
+        (Harness::v2, "REPLY:1:seventeen bytes!!", TooLarge),
         (Harness::open, "OUT:shop:1", Malformed),
         (Harness::open, "OUT:shop::x", Malformed),
         (Harness::open, "OUT:sh op:1:x", Malformed),
@@ -323,6 +346,43 @@ fn a_false_change_is_invalid_and_an_uncalled_for_one_is_discarded() {
         assert_eq!(Harness::rotated().says(&frame), [text("DEVICECHANGE:Shop:INVALID")]);
         assert_eq!(Harness::open().says(&frame), []);
     }
+}
+
+#[test]
+fn a_revoked_key_is_invalid_and_an_outdated_one_is_checked_under_both_ids() {
+    let mut harness = Harness::greeted();
+    let login = Login {
+        address: Address::device(successor()),
+        predecessor: Some(Address::device(OLD)),
+        takes_calls: false,
+    };
+    assert_eq!(harness.says(&format!("AUTH:{OLD}:{}", old_key())), [Output::Login(login)]);
+    assert_eq!(harness.login(Err(LoginRefusal::Revoked)), [text("AUTH:INVALID")]);
+}
+
+#[test]
+fn v2_acknowledges_and_no_id_can_forge_a_field() {
+    let mut harness = Harness::v2();
+    let post = only_post(harness.says("OUT:Shop:m1:x"));
+    assert_eq!(harness.posted(post, Ok(())), [text("OUT:Shop:m1:ACK")]);
+    assert_eq!(
+        harness.deliver(&Message { id: "a:100%".into(), ..message(b"b:c") }),
+        [text("INC:shop:a%3A100%25:b:c")]
+    );
+
+    let topic = trunkline_model::TopicName::new("a:b").unwrap();
+    assert_eq!(harness.says("UNSUB:a%3ab"), [text("UNSUB:a%3Ab:ACK"), Output::Unsubscribe(topic)]);
+}
+
+#[test]
+fn last_words_are_spooled_only_where_the_client_will_not_send_them_again() {
+    let last_words = |mut harness: Harness| {
+        harness.session.handle_last_words(Received::Text("OUT:shop:1:x")).is_some()
+    };
+    assert_eq!(
+        [Harness::open(), Harness::v2(), Harness::greeted()].map(last_words),
+        [true, false, false]
+    );
 }
 
 proptest! {

@@ -1,0 +1,82 @@
+//! The end of a connection.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::time::timeout;
+use tokio_tungstenite::tungstenite::{Error, Message as WsMessage};
+use trunkline_protocols::{CloseCause, Session};
+
+use super::duties::remove_confirmed;
+use super::{Driver, Phase, received};
+use crate::adapters::Adapter;
+use crate::client::Client;
+use crate::wire::Ending;
+
+impl<A: Adapter> Driver<A> {
+    pub(super) async fn finish(&mut self, ending: Ending) {
+        let node = self.adapter.node().clone();
+        let reason = match &ending {
+            Ending::ClientClosed => "client_closed",
+            Ending::Lost => "lost",
+            Ending::ServerClosed(close) => close.cause.name(),
+        };
+        node.metrics.closes.get_or_create(&[("reason", reason)]).inc();
+
+        // Presence ends now, not when the client has got round to answering the close.
+        let client = self.phase.client().cloned();
+        self.work.clear();
+        self.phase = Phase::Anonymous { deadline: Instant::now() };
+        // The connection is over however this goes.
+        let _ = timeout(CLOSE_TIME, self.close(&ending, client.as_ref())).await;
+
+        let Some(client) = client else { return };
+        let confirmed =
+            self.duties.take().map(|duties| duties.mail.into_confirmed()).unwrap_or_default();
+        if !confirmed.is_empty() {
+            node.chores.spawn(remove_confirmed(
+                node.clone(),
+                client.presence.address.clone(),
+                confirmed,
+            ));
+        }
+        node.metrics.open_clients.dec();
+    }
+
+    async fn close(&mut self, ending: &Ending, client: Option<&Arc<Client>>) -> Result<(), Error> {
+        let close = match ending {
+            Ending::Lost => return Ok(()),
+            Ending::ClientClosed => return self.wire.say_goodbye(None).await,
+            Ending::ServerClosed(close) => close,
+        };
+        // What went out ahead of the close can still be confirmed.
+        let _ = self.ask_for_confirmation();
+        self.wire.say_goodbye(Some(close)).await?;
+        match (client, close.cause) {
+            (Some(client), CloseCause::Restarting | CloseCause::Superseded) => {
+                self.hear_out(client).await
+            }
+            _ => self.wire.linger().await?,
+        }
+        Ok(())
+    }
+
+    /// The close is no fault of the client's, so what it sent before it saw the close still counts.
+    async fn hear_out(&mut self, client: &Arc<Client>) {
+        while let Ok(message) = poll_fn(|cx| self.wire.poll_message(cx)).await {
+            if let WsMessage::Pong(payload) = &message {
+                self.handle_pong(payload);
+            }
+            if let Some(post) =
+                received(&message).and_then(|frame| self.session.handle_last_words(frame))
+            {
+                self.adapter.node().post(client, post, Instant::now());
+            }
+            // A client that goes on and on must not keep the deadline from being noticed.
+            tokio::task::consume_budget().await;
+        }
+    }
+}
+
+const CLOSE_TIME: Duration = Duration::from_secs(2);

@@ -1,0 +1,221 @@
+//! What every protocol inherits besides plain messages: mail, confirmations, calls and topics.
+//!
+//! Most connections have none of them most of the time, so their state is boxed, and dropped when
+//! it is empty.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use tokio::time::sleep;
+use tokio_tungstenite::tungstenite::Message as WsMessage;
+use trunkline_model::{Address, Position, Publication, TopicName};
+use trunkline_protocols::{Close, Delivery, Session, SubscribeRefusal};
+use trunkline_store::{History, Letter, LetterId, Window};
+
+use super::awaited::Awaited;
+use super::mail::{self, Exchange, Mail};
+use super::{Done, Driver, Turn};
+use crate::Node;
+use crate::adapters::Adapter;
+use crate::client::{Client, Parcel, Queued};
+use crate::topics::Subscription;
+use crate::wire::Ending;
+
+#[derive(Default)]
+pub(super) struct Duties {
+    pub(super) awaited: Awaited,
+    pub(super) mail: Mail,
+    exchange: Option<BoxFuture<'static, Option<Vec<Letter>>>>,
+    /// With the position of the last message written.
+    pub(super) topics: HashMap<TopicName, (Subscription, Position)>,
+    /// A close that waits until the client has been told what became of its messages.
+    pub(super) parting: Option<Close>,
+}
+
+impl Duties {
+    pub(super) fn is_empty(&self) -> bool {
+        self.awaited.is_empty()
+            && self.mail.is_idle()
+            && self.topics.is_empty()
+            && self.parting.is_none()
+    }
+}
+
+impl<A: Adapter> Driver<A> {
+    pub(super) fn deliver(&mut self, (parcel, followup): Queued, turn: &mut Turn<A>) {
+        match parcel {
+            Parcel::Message(message) => {
+                self.session.handle_delivery(Delivery::Message(&message), turn.now, &mut turn.out);
+                if let Some(followup) = followup {
+                    self.duties.get_or_insert_default().awaited.wrote_message(
+                        *followup,
+                        &self.counter,
+                        turn.now,
+                    );
+                }
+            }
+            Parcel::Call(message) => {
+                let awaited = &mut self.duties.get_or_insert_default().awaited;
+                let call = awaited.begin_call(
+                    followup.map(|followup| *followup),
+                    &mut self.counter,
+                    turn.now,
+                );
+                self.session.handle_delivery(
+                    Delivery::Call(call, &message),
+                    turn.now,
+                    &mut turn.out,
+                );
+            }
+            Parcel::Publication(message) => {
+                self.deliver_publication(&message.topic, &message.publication, turn)
+            }
+        }
+    }
+
+    /// Writes any letters that have come from the store, and starts the next exchange with it.
+    pub(super) fn pump_mail(&mut self, turn: &mut Turn<A>) -> Result<(), Ending> {
+        while let (Some(duties), Some(client)) = (&mut self.duties, self.phase.client()) {
+            let node = self.adapter.node();
+            if let Some(exchange) =
+                duties.mail.poll_exchange(node.links.has_inbound() && duties.parting.is_none())
+            {
+                duties.exchange = Some(
+                    exchange_mail(node.clone(), client.presence.address.clone(), exchange).boxed(),
+                );
+            }
+            let Some(Poll::Ready(letters)) =
+                duties.exchange.as_mut().map(|exchange| exchange.poll_unpin(turn.cx))
+            else {
+                break;
+            };
+            duties.exchange = None;
+            duties.mail.handle_exchanged(letters.as_deref());
+            for letter in letters.into_iter().flatten() {
+                self.session.handle_delivery(
+                    Delivery::Message(&letter.message),
+                    turn.now,
+                    &mut turn.out,
+                );
+                let size = mail::size(&letter);
+                duties.awaited.wrote_letter(letter.id, size, &self.counter);
+            }
+            self.apply(turn)?;
+        }
+        Ok(())
+    }
+
+    /// One ping covers all that has been written since the last.
+    pub(super) fn ask_for_confirmation(&mut self) -> Result<(), Ending> {
+        let ping =
+            self.duties.as_mut().and_then(|duties| duties.awaited.poll_ping(&mut self.counter));
+        ping.map_or(Ok(()), |payload| self.wire.queue(WsMessage::Ping(payload.to_vec().into())))
+    }
+
+    pub(super) fn handle_pong(&mut self, payload: &[u8]) {
+        if let Some(Duties { awaited, mail, .. }) = self.duties.as_deref_mut() {
+            awaited.handle_pong(payload, &self.counter, |letter, size| {
+                mail.handle_confirmed(letter, size)
+            });
+        }
+    }
+
+    /// Subscribing again starts afresh.
+    pub(super) fn begin_subscribing(
+        &mut self,
+        client: Arc<Client>,
+        topic: TopicName,
+        after: Option<Position>,
+    ) {
+        let (node, topics) =
+            (self.adapter.node().clone(), &mut self.duties.get_or_insert_default().topics);
+        topics.remove(&topic);
+        let has_room = topics.len() < node.config.limits.subscriptions;
+        self.work.push_back(Box::pin(async move {
+            let result = if has_room {
+                node.subscribe(client, topic.clone(), after).await
+            } else {
+                Err(SubscribeRefusal::TooMany)
+            };
+            Done::Subscribed { topic, after, result }
+        }));
+    }
+
+    pub(super) fn finish_subscribing(
+        &mut self,
+        topic: &TopicName,
+        after: Option<Position>,
+        result: Result<(Subscription, History), SubscribeRefusal>,
+        turn: &mut Turn<A>,
+    ) {
+        let (subscription, History { head, publications }) = match result {
+            Ok(joined) => joined,
+            Err(why) => return self.session.handle_subscribed(topic, Err(why), &mut turn.out),
+        };
+        // With nothing to replay, the client goes on from the head, even if that is not where it was.
+        let from = after.filter(|_| !publications.is_empty()).unwrap_or(head);
+        self.session.handle_subscribed(topic, Ok(from), &mut turn.out);
+        if after.is_some_and(|after| after != from) {
+            self.session.handle_delivery(Delivery::Missed(topic), turn.now, &mut turn.out);
+        }
+        self.duties.get_or_insert_default().topics.insert(topic.clone(), (subscription, from));
+        for publication in &publications {
+            self.deliver_publication(topic, publication, turn);
+        }
+    }
+
+    fn deliver_publication(
+        &mut self,
+        topic: &TopicName,
+        publication: &Publication,
+        turn: &mut Turn<A>,
+    ) {
+        let Some((_, cursor)) =
+            self.duties.as_mut().and_then(|duties| duties.topics.get_mut(topic))
+        else {
+            return;
+        };
+        if publication.position <= *cursor {
+            return;
+        }
+        if std::mem::replace(cursor, publication.position) != publication.previous {
+            self.session.handle_delivery(Delivery::Missed(topic), turn.now, &mut turn.out);
+        }
+        self.session.handle_delivery(
+            Delivery::Publication(topic, publication),
+            turn.now,
+            &mut turn.out,
+        );
+    }
+}
+
+/// A failure takes a moment, because it is tried again at once.
+async fn exchange_mail(
+    node: Arc<Node>,
+    client: Address,
+    exchange: Exchange,
+) -> Option<Vec<Letter>> {
+    let result = node.store.exchange(&client, &exchange.confirmed, exchange.window).await;
+    if let Err(error) = &result {
+        tracing::debug!(%error, "reading a mailbox failed");
+        sleep(RETRY_PAUSE.mul_f64(rand::random_range(0.5..1.5))).await;
+    }
+    result.ok()
+}
+
+/// Removes what a client confirmed just before it left. If that fails, the letters come again.
+pub(super) async fn remove_confirmed(node: Arc<Node>, client: Address, confirmed: Vec<LetterId>) {
+    let exchange = Exchange { confirmed, window: Window::default() };
+    for _ in 0..LAST_ATTEMPTS {
+        if exchange_mail(node.clone(), client.clone(), exchange.clone()).await.is_some() {
+            return;
+        }
+    }
+}
+
+const RETRY_PAUSE: Duration = Duration::from_millis(500);
+const LAST_ATTEMPTS: usize = 3;
