@@ -5,6 +5,7 @@
 //! backends consume.
 
 mod api;
+mod batcher;
 mod cluster;
 mod config;
 mod dispatch;
@@ -12,6 +13,7 @@ mod lifecycle;
 mod metrics;
 mod router;
 mod spool;
+mod watch;
 
 pub use config::{Role, RouterConfig};
 pub use lifecycle::RouterListeners;

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
 use parking_lot::RwLock;
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use trunkline_runtime::admin::Readiness;
@@ -14,11 +14,12 @@ use trunkline_store::Store;
 use uuid::Uuid;
 
 use crate::RouterConfig;
-use crate::api::IN_FLIGHT_BYTES;
+
 use crate::cluster::{Roster, Surveyor};
-use crate::dispatch::Dispatcher;
+use crate::dispatch::{Depositor, Dispatcher};
 use crate::metrics::Metrics;
 use crate::spool::Appender;
+use crate::watch::Watchers;
 
 pub struct Router {
     /// Unique to this run of this router.
@@ -29,8 +30,10 @@ pub struct Router {
     pub(crate) surveyor: Surveyor,
     pub(crate) dispatcher: Dispatcher,
     /// Bytes of sends that may yet be taken on.
-    pub(crate) in_flight: Arc<Semaphore>,
+    in_flight: Arc<Semaphore>,
+    pub(crate) depositor: Depositor,
     pub(crate) appender: Appender,
+    pub(crate) watchers: Watchers,
     pub(crate) metrics: Metrics,
     /// Work that a stopping router waits for.
     pub(crate) tasks: TaskTracker,
@@ -48,7 +51,9 @@ impl Router {
             surveyor: Surveyor::default(),
             dispatcher: Dispatcher::new(config.route_cache),
             in_flight: Arc::new(Semaphore::new(IN_FLIGHT_BYTES)),
+            depositor: Depositor::default(),
             appender: Appender::default(),
+            watchers: Watchers::default(),
             metrics: Metrics::new(metrics),
             tasks: TaskTracker::new(),
             draining: AtomicBool::new(false),
@@ -57,6 +62,11 @@ impl Router {
             config,
             store,
         })
+    }
+
+    /// Takes on a request of this size, if there is room.
+    pub(crate) fn admit(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+        self.in_flight.clone().try_acquire_many_owned(bytes.min(IN_FLIGHT_BYTES) as u32).ok()
     }
 }
 
@@ -73,3 +83,6 @@ impl Readiness for Router {
             .ok_or("the router has yet to reach the store")
     }
 }
+
+/// The most that all the sends in flight on one router may take.
+const IN_FLIGHT_BYTES: usize = 1024 * 1024 * 1024;

@@ -44,7 +44,7 @@ pub async fn run(mut settings: DevSettings, secrets: &Secrets) -> Result<()> {
 
     let process = Process::start(&settings.common)?;
     let store = match &settings.redis {
-        Some(url) => redis(url, secrets)?,
+        Some(url) => redis(url, &settings.common, secrets)?,
         None => Arc::new(MemoryStore::default()),
     };
     let clients = client_listeners(settings.listen, &settings.clients)?;

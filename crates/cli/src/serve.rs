@@ -1,6 +1,8 @@
 //! Turning settings into running servers.
 
+use std::fs;
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
@@ -14,7 +16,7 @@ use trunkline_runtime::metrics::Registry;
 use trunkline_runtime::process::{StopSignals, host_name, raise_descriptor_limit};
 use trunkline_runtime::tls::TlsFiles;
 use trunkline_runtime::{Listener, Secret, logging};
-use trunkline_store::{RedisConfig, RedisStore, Store};
+use trunkline_store::{RedisConfig, RedisOptions, RedisStore, Store};
 use uuid::Uuid;
 
 use crate::settings::{
@@ -24,7 +26,7 @@ use crate::settings::{
 pub async fn router(settings: RouterSettings, secrets: &Secrets) -> Result<()> {
     let [cluster_secret, api_key] = secrets.require([SecretName::Cluster, SecretName::ApiKey])?;
     let process = Process::start(&settings.common)?;
-    let store = redis(&settings.redis, secrets)?;
+    let store = redis(&settings.redis, &settings.common, secrets)?;
     let listeners = RouterListeners {
         api: bind("--grpc-listen", settings.grpc_listen)?,
         links: bind("--link-listen", settings.link_listen)?,
@@ -49,7 +51,7 @@ pub async fn node(settings: NodeSettings, secrets: &Secrets) -> Result<()> {
     let [cluster_secret, device_secret] =
         secrets.require([SecretName::Cluster, SecretName::Device])?;
     let process = Process::start(&settings.common)?;
-    let store = redis(&settings.redis, secrets)?;
+    let store = redis(&settings.redis, &settings.common, secrets)?;
     let listeners = client_listeners(settings.listen, &settings.clients)?;
     let admin = bind("--admin-listen", settings.admin_listen)?;
 
@@ -162,9 +164,27 @@ pub fn device_keys(current: &Secret, secrets: &Secrets) -> DeviceKeys {
     )
 }
 
-pub fn redis(url: &str, secrets: &Secrets) -> Result<Arc<dyn Store>> {
-    let password = secrets.get(SecretName::RedisPassword).map(Secret::expose);
-    let config = RedisConfig::new(url, password).context("invalid --redis (TRUNKLINE_REDIS)")?;
+pub fn redis(url: &str, common: &Common, secrets: &Secrets) -> Result<Arc<dyn Store>> {
+    let secret = |name| secrets.get(name).map(|secret| secret.expose().to_owned());
+    let read = |flag: &str, path: &Option<PathBuf>| {
+        path.as_ref()
+            .map(|path| {
+                fs::read(path).with_context(|| format!("{flag}: cannot read {}", path.display()))
+            })
+            .transpose()
+    };
+    let (certificate, key) =
+        (read("--redis-cert", &common.redis_cert)?, read("--redis-key", &common.redis_key)?);
+    if certificate.is_some() != key.is_some() {
+        bail!("--redis-cert and --redis-key go together");
+    }
+    let options = RedisOptions {
+        password: secret(SecretName::RedisPassword),
+        sentinel_password: secret(SecretName::SentinelPassword),
+        authority: read("--redis-ca", &common.redis_ca)?,
+        identity: certificate.zip(key),
+    };
+    let config = RedisConfig::new(url, options).context("invalid --redis (TRUNKLINE_REDIS)")?;
     Ok(Arc::new(RedisStore::new(config)))
 }
 

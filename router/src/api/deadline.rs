@@ -1,15 +1,21 @@
 //! When a caller needs its answer.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use tokio::time::Instant;
 use tonic::Request;
+use trunkline_model::Limits;
 
 /// A little before the call's own deadline: outcomes that are partly UNKNOWN tell the caller more
 /// than DEADLINE_EXCEEDED would.
 pub(super) fn of<T>(request: &Request<T>) -> Option<Instant> {
     let timeout = parse(request.metadata().get("grpc-timeout")?.to_str().ok()?)?;
     Instant::now().checked_add(timeout - (timeout / 10).min(LONGEST_MARGIN))
+}
+
+/// How long a client has to confirm or reply.
+pub(super) fn for_client(deadline: Option<Instant>, limits: &Limits) -> Instant {
+    let now = Instant::now();
+    deadline.map_or(now + limits.confirm_time, |deadline| deadline.min(now + LONGEST_WAIT))
 }
 
 fn parse(timeout: &str) -> Option<Duration> {
@@ -26,6 +32,7 @@ fn parse(timeout: &str) -> Option<Duration> {
     unit.checked_mul(count.parse().ok()?)
 }
 
+const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 const LONGEST_MARGIN: Duration = Duration::from_millis(250);
 
 #[cfg(test)]

@@ -3,23 +3,30 @@
 use std::sync::Arc;
 
 use tonic::Status;
-use trunkline_model::{Outcome, Target};
+use trunkline_model::{Address, Outcome, Target};
 use trunkline_proto::v1::{DisconnectRequest, DisconnectResponse};
+use trunkline_store::StoreError;
 
 use super::invalid;
 use crate::Router;
-use crate::dispatch::{Action, Tally};
+use crate::dispatch::{Action, Tally, Terms};
 
 /// Succeeds only if no connection of the target can have been missed.
 pub(super) async fn disconnect(
     router: &Arc<Router>,
     request: DisconnectRequest,
 ) -> Result<DisconnectResponse, Status> {
-    if request.revoke {
-        return Err(Status::unimplemented("revoke is not implemented"));
-    }
-    if let Target::Topic(_) = request.target.parse().map_err(|error| invalid("target", error))? {
-        return Err(invalid("target", "a topic cannot be disconnected"));
+    match request.target.parse().map_err(|error| invalid("target", error))? {
+        Target::Topic(_) => return Err(invalid("target", "a topic cannot be disconnected")),
+        Target::Wildcard(_) if request.revoke => {
+            return Err(invalid("target", "a wildcard cannot be revoked"));
+        }
+        Target::Client(address) if request.revoke => {
+            revoke(router, &address)
+                .await
+                .map_err(|error| Status::unavailable(error.to_string()))?;
+        }
+        Target::Client(_) | Target::Wildcard(_) => {}
     }
     let reason = match request.reason.as_str() {
         "" => "disconnected by a backend",
@@ -29,6 +36,7 @@ pub(super) async fn disconnect(
     router
         .dispatch(
             Action::Disconnect { reason: reason.to_owned() },
+            Terms::default(),
             vec![request.target],
             None,
             &tally,
@@ -52,6 +60,15 @@ pub(super) async fn disconnect(
         ))),
         None => Ok(DisconnectResponse { disconnected }),
     }
+}
+
+/// From here on the store refuses logins. One that it has just accepted may not be in the cache yet.
+async fn revoke(router: &Router, address: &Address) -> Result<(), StoreError> {
+    router.store.revoke(address).await?;
+    for route in router.stored_routes(address).await? {
+        router.dispatcher.learn(route);
+    }
+    Ok(())
 }
 
 /// More than any protocol can pass on.

@@ -1,15 +1,17 @@
 //! The gRPC API that backends use, with health and reflection beside it.
 
+mod call;
 mod consume;
 mod deadline;
 mod disconnect;
+mod message;
 mod presence;
 mod send;
 mod server;
 
 use std::sync::Arc;
 
-use futures_util::stream::BoxStream;
+use futures_util::stream::{self, BoxStream};
 use tonic::{Request, Response, Status, Streaming};
 use trunkline_proto::v1::relay_server::Relay;
 use trunkline_proto::v1::{
@@ -18,7 +20,6 @@ use trunkline_proto::v1::{
     SendStreamRequest, SendStreamResponse, WatchPresenceRequest, WatchPresenceResponse,
 };
 
-pub(crate) use self::send::IN_FLIGHT_BYTES;
 pub(crate) use self::server::serve;
 use crate::Router;
 
@@ -57,8 +58,9 @@ impl Relay for Api {
         Ok(Response::new(send::stream(self.outbound()?, request.into_inner())))
     }
 
-    async fn call(&self, _: Request<CallRequest>) -> Reply<CallResponse> {
-        Err(Status::unimplemented("Call is not implemented"))
+    async fn call(&self, request: Request<CallRequest>) -> Reply<CallResponse> {
+        let deadline = deadline::of(&request);
+        call::call(self.outbound()?, request.into_inner(), deadline).await.map(Response::new)
     }
 
     async fn consume(
@@ -77,9 +79,10 @@ impl Relay for Api {
 
     async fn watch_presence(
         &self,
-        _: Request<WatchPresenceRequest>,
+        request: Request<WatchPresenceRequest>,
     ) -> Reply<Self::WatchPresenceStream> {
-        Err(Status::unimplemented("WatchPresence is not implemented"))
+        let watch = self.0.watch(presence::pattern(&request.get_ref().pattern)?)?;
+        Ok(Response::new(Box::pin(stream::poll_fn(move |cx| watch.poll_next(cx)))))
     }
 
     async fn disconnect(&self, request: Request<DisconnectRequest>) -> Reply<DisconnectResponse> {

@@ -1,39 +1,31 @@
 //! `Send` and `SendStream`.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
 use prost::Message as _;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
-use tokio::time::{Instant, timeout_at};
+
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
-use trunkline_model::{Fate, Limits, Message, ServiceName};
+use trunkline_model::{Fate, Limits};
 use trunkline_proto::v1::{
     self, Delivery, SendRequest, SendResponse, SendStreamRequest, SendStreamResponse,
 };
-use uuid::Uuid;
 
-use super::{Replies, invalid};
+use super::{Replies, deadline, invalid, message};
 use crate::Router;
-use crate::dispatch::{Action, Order, Report, Tally};
-
-/// The most that all the sends in flight on one router may take.
-pub(crate) const IN_FLIGHT_BYTES: usize = 1024 * 1024 * 1024;
+use crate::dispatch::{Action, Order, Report, Tally, Terms};
 
 pub(super) async fn unary(
     router: &Arc<Router>,
     send: SendRequest,
     deadline: Option<Instant>,
 ) -> Result<SendResponse, Status> {
-    require_implemented(&send)?;
     check(&send, &router.config.limits)?;
-    let underway = Underway::begin(router, vec![send], None).await;
-    match deadline {
-        // What is still open then is reported as such.
-        Some(deadline) => drop(timeout_at(deadline, underway.tally.settled()).await),
-        None => underway.tally.settled().await,
-    }
+    let underway = Underway::begin(router, vec![send], None, deadline).await;
+    underway.tally.settled_by(deadline).await;
     Ok(underway.finish(router).pop().unwrap_or_default())
 }
 
@@ -77,11 +69,11 @@ async fn read_stream(
             request = requests.message() => request?,
         };
         let Some(SendStreamRequest { sends }) = request else { return Ok(()) };
-        sends.iter().try_for_each(require_implemented)?;
+
         let share =
             window.clone().acquire_many_owned(weight(&sends).min(STREAM_BYTES) as u32).await;
         let (Ok(share), Ok(place)) = (share, queue.reserve().await) else { return Ok(()) };
-        place.send(Ok((Underway::begin(router, sends, Some(&order)).await, share)));
+        place.send(Ok((Underway::begin(router, sends, Some(&order), None).await, share)));
     }
 }
 
@@ -97,36 +89,31 @@ impl Underway {
         router: &Arc<Router>,
         requests: Vec<SendRequest>,
         order: Option<&Arc<Order>>,
+        deadline: Option<Instant>,
     ) -> Self {
         let limits = &router.config.limits;
-        let admission = router
-            .in_flight
-            .clone()
-            .try_acquire_many_owned(weight(&requests).min(IN_FLIGHT_BYTES) as u32)
-            .ok();
-        let overload = admission
-            .is_none()
-            .then(|| Fate::unavailable("the router has too many sends in flight"));
+        let admission = router.admit(weight(&requests));
+        let overload = admission.is_none().then(|| Fate::unavailable(message::OVERLOADED));
         let (tally, mut sends) = (Tally::new(admission), Vec::with_capacity(requests.len()));
 
         for request in requests {
             // In a stream, a bad send must fail alone.
-            let fault = check(&request, limits)
-                .err()
-                .map(|status| Fate::rejected(status.message().to_owned()));
-            let mut message = Message::from(request.message.unwrap_or_default());
-            if message.id.is_empty() {
-                message.id = Uuid::new_v4().to_string();
-            }
+            let terms = check(&request, limits)
+                .map_err(|status| Fate::rejected(status.message().to_owned()));
+            let terms = terms.and_then(|()| self::terms(&request, deadline, limits));
+            let message = message::with_id(request.message);
             let id = message.id.clone();
-            let slots = match fault
-                .or_else(|| oversize(&message, limits))
-                .or_else(|| overload.clone())
-            {
-                Some(fate) => refuse(&tally, request.targets, &fate, limits),
-                None => {
-                    router.dispatch(Action::Deliver(message), request.targets, order, &tally).await
+            let slots = match terms.and_then(|terms| {
+                message::oversize(&message, limits)
+                    .or_else(|| overload.clone())
+                    .map_or(Ok(terms), Err)
+            }) {
+                Ok(terms) => {
+                    router
+                        .dispatch(Action::Deliver(message), terms, request.targets, order, &tally)
+                        .await
                 }
+                Err(fate) => refuse(&tally, request.targets, &fate, limits),
             };
             sends.push((id, slots));
         }
@@ -160,11 +147,20 @@ impl Underway {
     }
 }
 
-fn require_implemented(send: &SendRequest) -> Result<(), Status> {
-    let is_plain = send.ttl.is_none() && !send.confirm && !send.receipt;
-    is_plain
-        .then_some(())
-        .ok_or_else(|| Status::unimplemented("ttl, confirm and receipt are not implemented"))
+fn terms(send: &SendRequest, deadline: Option<Instant>, limits: &Limits) -> Result<Terms, Fate> {
+    let ttl = send.ttl.and_then(|ttl| Duration::try_from(ttl).ok());
+    if ttl.is_some_and(|ttl| ttl > limits.mailbox_time) {
+        return Err(Fate::rejected(format!(
+            "the ttl is over max-ttl ({} s)",
+            limits.mailbox_time.as_secs()
+        )));
+    }
+    // Early enough for the outcomes that say how far each message got to be in before the deadline.
+    let deadline = deadline.filter(|_| send.confirm).map(|deadline| {
+        deadline - GATHER_TIME.min(deadline.saturating_duration_since(Instant::now()) / 4)
+    });
+    let wait_until = (send.confirm || send.receipt).then(|| deadline::for_client(deadline, limits));
+    Ok(Terms { ttl, confirm: send.confirm, receipt: send.receipt, wait_until })
 }
 
 /// Finds what makes a request senseless as a whole.
@@ -178,23 +174,10 @@ fn check(send: &SendRequest, limits: &Limits) -> Result<(), Status> {
             format!("there are more than max-targets ({})", limits.targets_per_send),
         ));
     }
-    let message = send.message.as_ref().ok_or_else(|| invalid("message", "it is missing"))?;
-    ServiceName::check(&message.service).map_err(|error| invalid("message.service", error))
-}
-
-fn oversize(message: &Message, limits: &Limits) -> Option<Fate> {
-    if message.body.len() > limits.body_bytes {
-        return Some(Fate::rejected(format!(
-            "the body is too large: over max-body ({} bytes)",
-            limits.body_bytes
-        )));
+    if send.ttl.is_some_and(|ttl| !Duration::try_from(ttl).is_ok_and(|ttl| !ttl.is_zero())) {
+        return Err(invalid("ttl", "it must be longer than 0"));
     }
-    (message.metadata_len() > Limits::METADATA_BYTES).then(|| {
-        Fate::rejected(format!(
-            "the fields besides the body are too large: over {} bytes",
-            Limits::METADATA_BYTES
-        ))
-    })
+    message::check(send.message.as_ref())
 }
 
 /// Gives every target the same fate; or the send as a whole, if its list of targets is the fault.
@@ -217,3 +200,4 @@ fn weight(sends: &[SendRequest]) -> usize {
 const BOOKKEEPING_BYTES: usize = 256;
 const STREAM_BYTES: usize = 8 * 1024 * 1024;
 const STREAM_REQUESTS: usize = 4096;
+const GATHER_TIME: Duration = Duration::from_millis(150);

@@ -1,14 +1,16 @@
 //! What a router asks of a node, and what it does with the answer.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use tokio::sync::oneshot;
 use trunkline_model::{Address, Fate, Fence, Outcome, Route};
 use trunkline_proto::link::v1::{Answer, Login, Unicast, down, request};
 
 use super::Peer;
+use super::followups::Awaiting;
 use crate::Router;
-use crate::dispatch::{FanoutJob, Job, Mission};
+use crate::dispatch::{FanoutJob, Job, Mission, Terms};
 
 pub(crate) enum Errand {
     /// With the fence of the route that led to this node.
@@ -66,13 +68,13 @@ impl Errand {
             }
     }
 
-    pub(super) fn request(&self, follows: bool) -> request::Kind {
+    pub(super) fn request(&self, follows: bool, now: Instant) -> request::Kind {
         match self {
             Self::Unicast(job, _) => request::Kind::Unicast(Unicast {
                 address: job.address.to_string(),
-                action: (!follows).then(|| job.mission.encode()),
+                action: (!follows).then(|| job.mission.encode(now)),
             }),
-            Self::Fanout(job) => request::Kind::Fanout(job.encode()),
+            Self::Fanout(job) => job.encode(now),
             Self::Locate(address, _) => request::Kind::Locate(address.identity().to_owned()),
             Self::Evict { winner, .. } => request::Kind::Evict(winner.clone()),
             Self::Wake(address) => request::Kind::Wake(address.to_string()),
@@ -93,14 +95,32 @@ impl Router {
     pub(super) fn conclude(self: &Arc<Self>, peer: &Peer, errand: Errand, answer: Answer) {
         match (errand, Outcome::from(answer.outcome())) {
             (Errand::Unicast(job, fence), Outcome::Offline) => self.reroute(job, fence),
-            (Errand::Fanout(job), Outcome::Sent) => job.report(answer.counts),
+            (Errand::Unicast(job, _), Outcome::Sent) => {
+                match (job.mission.terms, job.receipt.clone()) {
+                    (Terms { confirm: true, wait_until: Some(deadline), .. }, _) => {
+                        peer.followups.expect(answer.id, Awaiting::Unicast(job), deadline)
+                    }
+                    (Terms { wait_until: Some(deadline), .. }, Some(receipt)) => {
+                        peer.followups.expect(answer.id, Awaiting::Receipt(receipt), deadline);
+                        job.report(Fate::SENT);
+                    }
+                    _ => job.report(Fate::SENT),
+                }
+            }
+            (Errand::Fanout(mut job), Outcome::Sent) => {
+                if let (true, Some(deadline)) =
+                    (job.handle_counts(answer.counts), job.mission.terms.wait_until)
+                {
+                    peer.followups.expect(answer.id, Awaiting::Fanout(job), deadline);
+                }
+            }
             (Errand::Locate(_, reply), Outcome::Sent) => {
                 // The asker may have found what it wanted on another node.
                 let _ = reply.send(
                     answer.located.iter().filter_map(|login| login.route(&peer.id).ok()).collect(),
                 );
             }
-            (Errand::Unicast(job, _), _) => job.report(answer.outcome().because(answer.reason)),
+
             (errand, _) => errand.fail(answer.outcome().because(answer.reason)),
         }
     }

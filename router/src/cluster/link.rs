@@ -39,8 +39,11 @@ pub(crate) async fn serve_links(router: Arc<Router>, listener: Listener) {
 pub(crate) async fn keep_deadlines(router: Arc<Router>) {
     loop {
         sleep(DEADLINE_TICK).await;
-        let peers = router.roster.read().peers();
-        peers.iter().for_each(|peer| fail(peer.expire(Instant::now())));
+        let (peers, now) = (router.roster.read().peers(), Instant::now());
+        for peer in peers {
+            fail(peer.expire(now));
+            peer.followups.give_up(|deadline| deadline <= now, "the client did not answer in time");
+        }
     }
 }
 
@@ -81,6 +84,7 @@ impl Link for LinkService {
             outbound: role.is_outbound(),
             inbound: role.is_inbound(),
             router_id: router.id.clone(),
+            rules: router.config.rules.iter().map(ToString::to_string).collect(),
         };
         let welcome = DownBatch { items: vec![Down { kind: Some(down::Kind::Welcome(welcome)) }] };
         let batches = attachment.map(stream::iter).flatten_stream().flat_map(|(peer, link)| {
@@ -109,6 +113,7 @@ impl Router {
         let _ = attached.send((peer.clone(), link));
         tracing::info!(%node, "a node has linked");
         self.metrics.links.inc();
+        self.watchers_see_link(&peer);
         self.handle_batch(&peer, first);
 
         let mut ticks = interval(HEARTBEAT);
@@ -134,6 +139,9 @@ impl Router {
             }
         };
         fail(peer.detach(link));
+        if !peer.is_linked() {
+            peer.followups.give_up(|_| true, "the link to the client's node broke");
+        }
         self.metrics.links.dec();
         tracing::info!(%node, why, "a link has ended");
     }
@@ -152,9 +160,12 @@ impl Router {
                         departure.login.and_then(|login| login.route(&peer.id).ok())
                     {
                         self.dispatcher.forget(&route.address, route.fence);
+                        self.watchers_see_departure(&route, departure.superseded);
                     }
                 }
                 up::Kind::Spool(spool) => self.spool(peer, spool),
+                up::Kind::Followup(followup) => peer.followups.handle(followup),
+                up::Kind::Roll(roll) => self.watchers_see_roll(&peer.id, &roll),
             }
         }
     }
@@ -164,6 +175,8 @@ impl Router {
         let Some(login) = login else { return };
         let receipt = Arc::new(ArrivalReceipt { peer: peer.clone(), serial: login.serial });
         let Ok(route) = login.route(&peer.id) else { return };
+
+        self.watchers_see_arrival(&peer.id, &login);
 
         // An emptied store names no old owner, but the cache may.
         let stored: Option<NodeId> = displaced.parse().ok();

@@ -1,6 +1,7 @@
 //! The nodes, as one router sees them: which are alive, and the way to each.
 
 mod errand;
+mod followups;
 mod link;
 mod peer;
 mod reaper;

@@ -16,9 +16,11 @@ use trunkline_proto::link::v1::{Down, DownBatch, Request, down};
 use trunkline_runtime::link::BATCH_BYTES;
 
 use super::Errand;
+use super::followups::Followups;
 
 pub(crate) struct Peer {
     pub(crate) id: NodeId,
+    pub(super) followups: Followups,
     /// Mirrors the state, because it is read for every send.
     linked: AtomicBool,
     state: Mutex<State>,
@@ -54,7 +56,12 @@ struct Entry {
 
 impl Peer {
     pub(super) fn new(id: NodeId) -> Self {
-        Self { id, linked: AtomicBool::new(false), state: Mutex::default() }
+        Self {
+            id,
+            followups: Followups::default(),
+            linked: AtomicBool::new(false),
+            state: Mutex::default(),
+        }
     }
 
     pub(crate) fn is_linked(&self) -> bool {
@@ -178,7 +185,8 @@ impl Peer {
             // The first body is not counted, or a large one would be sent once for each target.
             bytes += entry.errand.weight(follows || bytes == 0);
             state.last_id += 1;
-            let request = Request { id: state.last_id, kind: Some(entry.errand.request(follows)) };
+            let request =
+                Request { id: state.last_id, kind: Some(entry.errand.request(follows, now)) };
             items.push(Down { kind: Some(down::Kind::Request(request)) });
             entry.deadline = now + ANSWER_TIME;
             state.in_flight.insert(state.last_id, entry);

@@ -57,6 +57,7 @@ impl Router {
         for peer in dead {
             tracing::info!(node = %peer.id, "a node has gone");
             fail(peer.bury());
+            self.watchers_see_death(&peer.id);
         }
     }
 

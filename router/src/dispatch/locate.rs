@@ -66,12 +66,15 @@ impl Router {
 
     /// The directory's routes to live nodes.
     pub(crate) async fn stored_routes(&self, address: &Address) -> Result<Vec<Route>, StoreError> {
-        let mut routes = self.store.routes(address).await?;
+        Ok(self.on_live_nodes(self.store.routes(address).await?).await)
+    }
+
+    pub(super) async fn on_live_nodes(&self, mut routes: Vec<Route>) -> Vec<Route> {
         if routes.iter().any(|route| !self.roster.read().has_heard_of(&route.node)) {
             self.survey(Instant::now()).await;
         }
         routes.retain(|route| self.roster.read().peer(&route.node).is_some());
-        Ok(routes)
+        routes
     }
 
     /// Has these connections look at what the store holds for them. One that is missed, because it

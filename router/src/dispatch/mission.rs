@@ -1,24 +1,59 @@
 //! One send, and its share for each target.
 
 use std::collections::HashSet;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
-use trunkline_model::{Address, Fate, Fence, Message, Target};
+use trunkline_model::{Address, Fate, Fence, Message, Outcome, Target};
 use trunkline_proto::link::v1::{self as link, action};
 
+use super::LiveReceipt;
 use super::tally::{Report, Ticket};
 
 /// What is to be done at each connection.
 pub(crate) enum Action {
     Deliver(Message),
+    Call { message: Message, reply: Arc<OnceLock<Message>> },
     Disconnect { reason: String },
+}
+
+/// What the sender asks for beyond delivery to whoever is connected.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Terms {
+    pub(crate) ttl: Option<Duration>,
+    /// The outcome waits for the client's confirmation, or its reply.
+    pub(crate) confirm: bool,
+    pub(crate) receipt: bool,
+    /// How long the client has for that. Set if anything waits for it.
+    pub(crate) wait_until: Option<Instant>,
+}
+
+impl Terms {
+    /// Refuses a target at which they cannot be kept.
+    pub(super) fn admit(&self, target: Target) -> Result<Target, Fate> {
+        let reason = match target {
+            Target::Wildcard(_) if self.ttl.is_some() => {
+                "a ttl needs a mailbox, and a wildcard has none"
+            }
+            Target::Topic(_) if self.ttl.is_some() => {
+                "a ttl needs a mailbox, and a topic has its history instead"
+            }
+            Target::Wildcard(_) | Target::Topic(_) if self.receipt => {
+                "a receipt is for one client, not a wildcard or a topic"
+            }
+            Target::Topic(_) if self.confirm => "a topic's messages are not confirmed",
+            target => return Ok(target),
+        };
+        Err(Fate::rejected(reason))
+    }
 }
 
 pub(crate) struct Mission {
     action: Action,
+    pub(crate) terms: Terms,
     /// Missions are numbered in the order in which this router took them.
     pub(super) number: u64,
     order: Option<Arc<Order>>,
@@ -30,26 +65,42 @@ pub(crate) struct Mission {
 impl Mission {
     pub(super) fn new(
         action: Action,
+        terms: Terms,
         number: u64,
         order: Option<Arc<Order>>,
         named: HashSet<Target>,
     ) -> Self {
-        Self { action, number, order, named }
+        Self { action, terms, number, order, named }
     }
 
-    pub(crate) fn weight(&self) -> usize {
+    pub(super) fn message(&self) -> Option<&Message> {
         match &self.action {
-            Action::Deliver(message) => message.weight(),
-            Action::Disconnect { reason } => reason.len(),
+            Action::Deliver(message) | Action::Call { message, .. } => Some(message),
+            Action::Disconnect { .. } => None,
         }
     }
 
-    pub(crate) fn encode(&self) -> link::Action {
+    /// Whether, of an identity's connections, it is for the newest alone.
+    pub(super) fn is_for_one(&self) -> bool {
+        matches!(self.action, Action::Call { .. })
+    }
+
+    pub(crate) fn weight(&self) -> usize {
+        self.message().map_or(size_of::<Self>(), Message::weight)
+    }
+
+    pub(crate) fn encode(&self, now: Instant) -> link::Action {
         let kind = match &self.action {
             Action::Deliver(message) => action::Kind::Deliver(message.clone().into()),
+            Action::Call { message, .. } => action::Kind::Call(message.clone().into()),
             Action::Disconnect { reason } => action::Kind::Disconnect(reason.clone()),
         };
-        link::Action { kind: Some(kind) }
+        let wait =
+            self.terms.wait_until.map(|until| until.saturating_duration_since(now).as_millis() + 1);
+        link::Action {
+            kind: Some(kind),
+            followup_millis: wait.unwrap_or(0).try_into().unwrap_or(u32::MAX),
+        }
     }
 
     /// Whether sending it now, on a route that mission `newest` has taken, could break its stream's
@@ -91,22 +142,40 @@ pub(crate) struct Job {
     /// The route on which it was told "not here".
     pub(super) stale: Option<Fence>,
     pub(super) detours: u8,
+    pub(crate) receipt: Option<Arc<LiveReceipt>>,
     ticket: Ticket,
     /// Whether it is one of several connections of the identity that was the target.
-    is_branch: bool,
+    pub(super) is_branch: bool,
 }
 
 impl Job {
     pub(super) fn new(address: Address, mission: Arc<Mission>, ticket: Ticket) -> Self {
-        Self { address, mission, stale: None, detours: 0, ticket, is_branch: false }
+        Self { address, mission, stale: None, detours: 0, receipt: None, ticket, is_branch: false }
     }
 
     /// The same job for one instance of a bare identity.
     pub(super) fn branch(&self, address: Address) -> Self {
-        Self { is_branch: true, ..Self::new(address, self.mission.clone(), self.ticket.split()) }
+        Self {
+            is_branch: true,
+            receipt: self.receipt.clone(),
+            ..Self::new(address, self.mission.clone(), self.ticket.split())
+        }
+    }
+
+    pub(crate) fn confirm(self, reply: Option<Message>) {
+        if let (Action::Call { reply: place, .. }, Some(reply)) = (&self.mission.action, reply) {
+            place.get_or_init(|| reply);
+        }
+        if let Some(receipt) = &self.receipt {
+            receipt.delivered();
+        }
+        self.report(Fate::DELIVERED);
     }
 
     pub(crate) fn report(self, fate: Fate) {
+        if let (Some(receipt), Outcome::Sent | Outcome::Unknown) = (&self.receipt, fate.outcome) {
+            receipt.may_have_left();
+        }
         self.ticket.report(Report {
             connection: self.is_branch.then_some(self.address),
             fate,

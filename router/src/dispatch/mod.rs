@@ -1,12 +1,15 @@
 //! From a list of targets to a truthful outcome for each.
 //!
-//! A send becomes a [`Mission`]. Each client target is a [`Job`], which `routing` takes to its node;
-//! all wildcards together are one [`FanoutJob`] for each node. Their outcomes gather in a [`Tally`].
+//! A send becomes a [`Mission`]. Each client target is a [`Job`], which `routing` takes to its node,
+//! or `mail` to its mailbox. All wildcards together, and each topic, are one [`FanoutJob`] for each
+//! node. Their outcomes gather in a [`Tally`].
 
 mod cache;
 mod fanout;
 mod locate;
+mod mail;
 mod mission;
+mod receipt;
 mod routing;
 mod tally;
 
@@ -14,9 +17,12 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use trunkline_model::{Fate, Target};
+use trunkline_store::StoreError;
 
 pub(crate) use self::fanout::FanoutJob;
-pub(crate) use self::mission::{Action, Job, Mission, Order};
+pub(crate) use self::mail::Depositor;
+pub(crate) use self::mission::{Action, Job, Mission, Order, Terms};
+pub(crate) use self::receipt::LiveReceipt;
 pub(crate) use self::routing::Dispatcher;
 pub(crate) use self::tally::{Report, Tally};
 use crate::Router;
@@ -27,6 +33,7 @@ impl Router {
     pub(crate) async fn dispatch(
         self: &Arc<Self>,
         action: Action,
+        terms: Terms,
         targets: Vec<String>,
         order: Option<&Arc<Order>>,
         tally: &Arc<Tally>,
@@ -39,32 +46,51 @@ impl Router {
                 target.as_ref().map_or(true, |target| named.insert(target.clone()))
             });
         }
-        let mission =
-            Arc::new(Mission::new(action, self.dispatcher.next_number(), order.cloned(), named));
+        let mission = Arc::new(Mission::new(
+            action,
+            terms,
+            self.dispatcher.next_number(),
+            order.cloned(),
+            named,
+        ));
 
-        let (slots, mut wildcards) = (targets.len(), Vec::new());
-        if let Some(order) = order
-            .filter(|_| targets.iter().any(|(target, _)| matches!(target, Ok(Target::Wildcard(_)))))
-        {
+        let fans_out =
+            |(target, _): &(_, _)| matches!(target, Ok(Target::Wildcard(_) | Target::Topic(_)));
+        if let Some(order) = order.filter(|_| targets.iter().any(fans_out)) {
             order.make_way_for(&mission).await;
         }
+        let (slots, mut wildcards, mut owed_receipts) = (targets.len(), Vec::new(), Vec::new());
         for (target, text) in targets {
             let ticket = tally.open(text);
-            match target {
-                Ok(Target::Client(address)) => {
-                    self.route(Job::new(address, mission.clone(), ticket))
-                }
+            match target
+                .map_err(|error| Fate::rejected(error.to_string()))
+                .and_then(|target| terms.admit(target))
+            {
+                Ok(Target::Client(address)) => match Job::new(address, mission.clone(), ticket) {
+                    job if terms.ttl.is_some() => self.store_mail(job),
+                    job if terms.receipt => owed_receipts.push(job),
+                    job => self.route(job),
+                },
                 Ok(Target::Wildcard(pattern)) => wildcards.push((pattern, ticket)),
-                Ok(Target::Topic(_)) => {
-                    ticket.report(Report::of_target(Fate::rejected("topics are not implemented")))
-                }
-                Err(error) => ticket.report(Report::of_target(Fate::rejected(error.to_string()))),
+                Ok(Target::Topic(topic)) => Box::pin(self.publish(&mission, topic, ticket)).await,
+                Err(fate) => ticket.report(Report::of_target(fate)),
             }
         }
         if !wildcards.is_empty() {
             self.fan_out(&mission, wildcards);
         }
+        if !owed_receipts.is_empty() {
+            Box::pin(self.route_with_receipts(owed_receipts)).await;
+        }
         slots
+    }
+}
+
+/// What a failed write means for the message in it.
+fn fate_of(error: &StoreError) -> Fate {
+    match error {
+        StoreError::Unavailable(_) => Fate::unavailable(error.to_string()),
+        StoreError::InDoubt(_) | StoreError::Unreadable(_) => Fate::unknown(error.to_string()),
     }
 }
 
@@ -76,7 +102,7 @@ pub(crate) mod tests {
 
     pub(crate) fn mission(body_bytes: usize) -> Arc<Mission> {
         let message = Message { body: vec![0; body_bytes].into(), ..Message::default() };
-        Arc::new(Mission::new(Action::Deliver(message), 1, None, HashSet::new()))
+        Arc::new(Mission::new(Action::Deliver(message), Terms::default(), 1, None, HashSet::new()))
     }
 
     pub(crate) fn job(address: &str, mission: &Arc<Mission>) -> Job {

@@ -4,6 +4,7 @@
 //! one task looks the identity up. While there is a lane, every job for the identity joins it, so
 //! they keep their order, and no other identity waits.
 
+use std::cmp::Reverse;
 use std::collections::VecDeque;
 use std::hash::BuildHasher;
 use std::num::NonZeroUsize;
@@ -196,7 +197,8 @@ fn is_cached(cache: &mut RouteCache, roster: &Roster, job: &Job) -> bool {
 
 /// Sends a job down its cached routes, and accounts for any that `coverage` says may be missing.
 fn forward(cache: &mut RouteCache, roster: &Roster, job: Job, coverage: &Coverage) {
-    let routes = cache.entry(&job.address).into_iter().flat_map(|entry| &mut entry.routes);
+    let routes = cache.entry(&job.address).map_or(&mut [][..], |entry| &mut entry.routes);
+    routes.sort_unstable_by_key(|cached| Reverse(cached.route.fence));
     let mut is_served_apart = false;
     for cached in routes {
         let Some(peer) = roster.peer(&cached.route.node).filter(|_| leads_to(cached, &job)) else {
@@ -204,6 +206,10 @@ fn forward(cache: &mut RouteCache, roster: &Roster, job: Job, coverage: &Coverag
         };
         if job.address.is_full() {
             return submit(peer, cached, job);
+        }
+        if job.mission.is_for_one() {
+            submit(peer, cached, job.branch(cached.route.address.clone()));
+            return job.found_no_more();
         }
         if job.mission.named.contains(&Target::Client(cached.route.address.clone())) {
             is_served_apart = true;

@@ -4,10 +4,12 @@ use std::future::poll_fn;
 use std::mem::take;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::timeout_at;
 use trunkline_model::{Address, Fate};
 
 pub(crate) struct Tally {
@@ -77,11 +79,25 @@ impl Tally {
         .await;
     }
 
+    /// Likewise, but no later than a deadline. What is still open then is reported as such.
+    pub(crate) async fn settled_by(&self, deadline: Option<Instant>) {
+        match deadline {
+            Some(deadline) => drop(timeout_at(deadline.into(), self.settled()).await),
+            None => self.settled().await,
+        }
+    }
+
     /// The slots as they stand, in the order in which they were opened.
     pub(crate) fn take(&self) -> Vec<Slot> {
         let mut slots = take(&mut self.state.lock().slots);
         for slot in &mut slots {
-            let count = u32::from(!slot.target.contains('*'));
+            let count = u32::from(
+                !slot.target.contains('*')
+                    && !slot
+                        .target
+                        .get(..6)
+                        .is_some_and(|start| start.eq_ignore_ascii_case("topic:")),
+            );
             if slot.open_tickets > 0 {
                 slot.reports.push(Report {
                     connection: None,
@@ -119,26 +135,15 @@ impl Ticket {
         Self { tally: self.tally.clone(), slot: self.slot }
     }
 
-    pub(crate) fn report(self, report: Report) {
-        self.report_all([report]);
-    }
-
     /// Reports about the target as a whole are summed by outcome.
-    pub(crate) fn report_all(mut self, reports: impl IntoIterator<Item = Report>) {
+    pub(crate) fn report(mut self, report: Report) {
         self.hand_in(|slot| {
-            for report in reports {
-                let is_alike = |other: &&mut Report| {
-                    other.connection.is_none() && other.fate.outcome == report.fate.outcome
-                };
-                let alike = report
-                    .connection
-                    .is_none()
-                    .then(|| slot.reports.iter_mut().find(is_alike))
-                    .flatten();
-                match alike {
-                    Some(alike) => alike.count += report.count,
-                    None => slot.reports.push(report),
-                }
+            let is_alike = |other: &&mut Report| {
+                other.connection.is_none() && other.fate.outcome == report.fate.outcome
+            };
+            match slot.reports.iter_mut().find(is_alike).filter(|_| report.connection.is_none()) {
+                Some(alike) => alike.count += report.count,
+                None => slot.reports.push(report),
             }
         });
     }

@@ -60,7 +60,12 @@ impl Holdings {
             event.id.clone(),
             Holding { place: *place, attempt: *attempt, since: now, changed_device },
         );
-        self.bytes -= earlier.map_or(0, |earlier| earlier.place.bytes());
+        if let Some(earlier) = earlier {
+            self.bytes -= earlier.place.bytes();
+            // A receipt can be spooled twice, and one verdict will come for both.
+            self.settlements
+                .extend((earlier.place != *place).then_some((earlier.place, Settlement::Done)));
+        }
     }
 
     /// Returns false for an event that is not held: it may have timed out, or be settled already.

@@ -3,6 +3,8 @@
 mod append;
 mod consumer;
 mod holdings;
+mod receipts;
 
 pub(crate) use append::Appender;
 pub(crate) use consumer::Subscription;
+pub(crate) use receipts::keep_spooling_receipts;

@@ -32,7 +32,7 @@ Secrets come only from the environment, or from a file named in the same variabl
   TRUNKLINE_CLUSTER_SECRET   routers and nodes
   TRUNKLINE_API_KEY          routers
   TRUNKLINE_DEVICE_SECRET    nodes; also _NEXT and _PREVIOUS, for a rotation
-  TRUNKLINE_REDIS_PASSWORD   if Redis needs one";
+  TRUNKLINE_REDIS_PASSWORD   if Redis needs one; also TRUNKLINE_REDIS_SENTINEL_PASSWORD";
 
 #[derive(Args)]
 pub struct DevSettings {
@@ -153,6 +153,15 @@ pub struct Common {
     /// A TOML file whose keys are these flags' names
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
+    /// The authority of Redis's certificate, in PEM [default: the system's]
+    #[arg(long, value_name = "FILE")]
+    pub redis_ca: Option<PathBuf>,
+    /// A certificate to show to Redis, in PEM
+    #[arg(long, value_name = "FILE")]
+    pub redis_cert: Option<PathBuf>,
+    /// The private key for --redis-cert, in PEM
+    #[arg(long, value_name = "FILE")]
+    pub redis_key: Option<PathBuf>,
     /// A level, or directives such as info,trunkline_router=debug
     #[arg(long, value_name = "FILTER", default_value = "info")]
     pub log: String,

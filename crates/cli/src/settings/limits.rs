@@ -30,6 +30,33 @@ pub struct LimitFlags {
     /// The most targets in one send
     #[arg(long, value_name = "N", value_parser = values::count::<usize>, default_value_t = DEFAULT.targets_per_send)]
     max_targets: usize,
+    /// The most messages in one mailbox
+    #[arg(long, value_name = "N", value_parser = values::count::<u64>, default_value_t = DEFAULT.mailbox_messages)]
+    max_mailbox_messages: u64,
+    /// The most bytes in one mailbox
+    #[arg(long, value_name = "SIZE", value_parser = values::size, default_value = show_size(DEFAULT.mailbox_bytes as usize))]
+    max_mailbox_bytes: usize,
+    /// The longest that a message may wait in a mailbox
+    #[arg(long, value_name = "TIME", value_parser = values::period, default_value = show_time(DEFAULT.mailbox_time))]
+    max_ttl: Duration,
+    /// How long a confirmation or a reply is awaited, where the call has no deadline
+    #[arg(long, value_name = "TIME", value_parser = values::period, default_value = show_time(DEFAULT.confirm_time))]
+    confirm_time: Duration,
+    /// The most messages in one topic's history
+    #[arg(long, value_name = "N", value_parser = values::count::<u64>, default_value_t = DEFAULT.history_messages)]
+    max_history_messages: u64,
+    /// The most bytes in one topic's history
+    #[arg(long, value_name = "SIZE", value_parser = values::size, default_value = show_size(DEFAULT.history_bytes as usize))]
+    max_history_bytes: usize,
+    /// How long a topic's history outlasts its last message
+    #[arg(long, value_name = "TIME", value_parser = values::period, default_value = show_time(DEFAULT.history_time))]
+    history_time: Duration,
+    /// The most topics that one connection may subscribe to
+    #[arg(long, value_name = "N", value_parser = values::count::<usize>, default_value_t = DEFAULT.subscriptions)]
+    max_subscriptions: usize,
+    /// How many changes a presence watcher may be behind, beyond one for each client that it sees
+    #[arg(long, value_name = "N", value_parser = values::count::<u32>, default_value_t = DEFAULT.watch_backlog as u32)]
+    max_watch_backlog: u32,
     /// The most events in one service's spool
     #[arg(long, value_name = "N", value_parser = values::count::<u64>, default_value_t = DEFAULT.spool_messages)]
     max_spool_messages: u64,
@@ -56,6 +83,15 @@ impl From<&LimitFlags> for Limits {
             unwritten_bytes: flags.max_unwritten,
             write_stall: flags.write_stall,
             targets_per_send: flags.max_targets,
+            mailbox_messages: flags.max_mailbox_messages,
+            mailbox_bytes: flags.max_mailbox_bytes as u64,
+            mailbox_time: flags.max_ttl,
+            confirm_time: flags.confirm_time,
+            history_messages: flags.max_history_messages,
+            history_bytes: flags.max_history_bytes as u64,
+            history_time: flags.history_time,
+            subscriptions: flags.max_subscriptions,
+            watch_backlog: flags.max_watch_backlog as usize,
             spool_messages: flags.max_spool_messages,
             spool_bytes: flags.max_spool_bytes as u64,
             delivery_attempts: flags.max_attempts,

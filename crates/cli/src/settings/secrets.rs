@@ -15,10 +15,11 @@ pub enum SecretName {
     PreviousDevice,
     Jwt,
     RedisPassword,
+    SentinelPassword,
 }
 
 impl SecretName {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::Cluster,
         Self::ApiKey,
         Self::Device,
@@ -26,6 +27,7 @@ impl SecretName {
         Self::PreviousDevice,
         Self::Jwt,
         Self::RedisPassword,
+        Self::SentinelPassword,
     ];
 
     pub fn variable(self) -> &'static str {
@@ -37,6 +39,7 @@ impl SecretName {
             Self::PreviousDevice => "TRUNKLINE_DEVICE_SECRET_PREVIOUS",
             Self::Jwt => "TRUNKLINE_JWT_SECRET",
             Self::RedisPassword => "TRUNKLINE_REDIS_PASSWORD",
+            Self::SentinelPassword => "TRUNKLINE_REDIS_SENTINEL_PASSWORD",
         }
     }
 

@@ -1,0 +1,74 @@
+//! `Call`: a request to one client, and its reply.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
+
+use tonic::Status;
+use trunkline_model::{Fate, Message, Outcome, Target};
+use trunkline_proto::v1::{CallRequest, CallResponse};
+
+use super::{deadline, invalid, message};
+use crate::Router;
+use crate::dispatch::{Action, Tally, Terms};
+
+pub(super) async fn call(
+    router: &Arc<Router>,
+    request: CallRequest,
+    deadline: Option<Instant>,
+) -> Result<CallResponse, Status> {
+    let limits = &router.config.limits;
+    let Target::Client(_) = request.target.parse().map_err(|error| invalid("target", error))?
+    else {
+        return Err(invalid("target", "a call goes to one client"));
+    };
+    message::check(request.message.as_ref())?;
+    let message = message::with_id(request.message);
+    if let Some(fate) = message::oversize(&message, limits) {
+        return Err(invalid("message", fate.reason));
+    }
+    let admission =
+        router.admit(message.weight()).ok_or_else(|| Status::unavailable(message::OVERLOADED))?;
+
+    let asked = Message {
+        service: message.service.clone(),
+        in_reply_to: message.id.clone(),
+        ..Message::default()
+    };
+    let (reply, tally, wait_until) = (
+        Arc::new(OnceLock::new()),
+        Tally::new(Some(admission)),
+        deadline::for_client(deadline, limits),
+    );
+    let terms = Terms { confirm: true, wait_until: Some(wait_until), ..Terms::default() };
+    router
+        .dispatch(
+            Action::Call { message, reply: reply.clone() },
+            terms,
+            vec![request.target],
+            None,
+            &tally,
+        )
+        .await;
+    tally.settled_by(Some(wait_until)).await;
+
+    if let Some(reply) = reply.get().cloned() {
+        let reply: Message =
+            Message { service: asked.service, in_reply_to: asked.in_reply_to, ..reply };
+        return Ok(CallResponse { reply: Some(reply.into()) });
+    }
+    let Fate { outcome, reason } = tally
+        .take()
+        .into_iter()
+        .flat_map(|slot| slot.reports)
+        .next()
+        .map_or(Fate::OFFLINE, |report| report.fate);
+    Err(match outcome {
+        Outcome::Offline => Status::not_found("the client is offline"),
+        Outcome::Rejected => Status::failed_precondition(reason),
+        Outcome::Unavailable => Status::unavailable(reason),
+        _ if Instant::now() >= wait_until => {
+            Status::deadline_exceeded("the client did not reply in time")
+        }
+        _ => Status::unknown(reason),
+    })
+}
