@@ -54,6 +54,11 @@ async fn a_senseless_request_names_its_bad_field() {
             "message",
         ),
         (relay.send(nameless).await.unwrap_err(), "message.service"),
+        (relay.send(stored(ABSENT, 1, std::time::Duration::ZERO)).await.unwrap_err(), "ttl"),
+        (
+            relay.watch_presence(WatchPresenceRequest { pattern: "?".into() }).await.unwrap_err(),
+            "pattern",
+        ),
         (relay.list_presence(list("device://a*", "")).await.unwrap_err(), "pattern"),
         (relay.list_presence(list("", "made up")).await.unwrap_err(), "page_token"),
         (
@@ -76,28 +81,6 @@ async fn a_senseless_request_names_its_bad_field() {
             "{words}: {status}"
         );
     }
-}
-
-#[tokio::test]
-async fn what_is_not_built_says_so() {
-    let cluster = Cluster::of(1, 0).start().await;
-    let (mut relay, plain) = (cluster.routers[0].api().relay(), request(&[ABSENT], ""));
-    let codes = [
-        code(
-            relay
-                .send(SendRequest {
-                    ttl: Some(prost_types::Duration { seconds: 1, nanos: 0 }),
-                    ..plain.clone()
-                })
-                .await,
-        ),
-        code(relay.send(SendRequest { confirm: true, ..plain.clone() }).await),
-        code(relay.send(SendRequest { receipt: true, ..plain }).await),
-        code(relay.call(CallRequest::default()).await),
-        code(relay.watch_presence(WatchPresenceRequest::default()).await),
-        code(relay.disconnect(DisconnectRequest { revoke: true, ..Default::default() }).await),
-    ];
-    assert_eq!(codes, [Code::Unimplemented; 6]);
 }
 
 #[tokio::test]

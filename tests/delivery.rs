@@ -1,7 +1,6 @@
 //! From backends to clients.
 
-use tokio_stream::StreamExt;
-use trunkline_client::api::{Delivery, Outcome, SendRequest, SendStreamRequest};
+use trunkline_client::api::{Delivery, Outcome, SendRequest};
 
 use crate::rig::*;
 
@@ -10,21 +9,6 @@ fn summary(deliveries: &[Delivery]) -> Vec<(&str, Outcome, u32)> {
         .iter()
         .map(|delivery| (delivery.address.as_str(), delivery.outcome(), delivery.count))
         .collect()
-}
-
-/// The outcomes of each send, with `per_request` sends to a request.
-async fn stream(api: &Api, sends: Vec<SendRequest>, per_request: usize) -> Vec<Vec<Outcome>> {
-    let requests: Vec<_> = sends
-        .chunks(per_request)
-        .map(|sends| SendStreamRequest { sends: sends.to_vec() })
-        .collect();
-    let count = requests.len();
-    let responses =
-        api.relay().send_stream(tokio_stream::iter(requests)).await.unwrap().into_inner();
-    let responses: Vec<_> = soon(responses.collect::<Result<_, _>>()).await.unwrap();
-    assert_eq!(responses.len(), count);
-    let results = responses.into_iter().flat_map(|response| response.results);
-    results.map(|result| result.deliveries.iter().map(Delivery::outcome).collect()).collect()
 }
 
 #[tokio::test]
@@ -117,7 +101,7 @@ async fn a_stream_keeps_its_order_through_lookups_and_wildcards() {
         3 => request(&["device://*"], number.to_string()),
         _ => request(&[&addresses[0], ABSENT, &addresses[1]], number.to_string()),
     };
-    let outcomes = stream(&cluster.routers[0].api(), (0..2000).map(send).collect(), 7).await;
+    let outcomes = cluster.routers[0].api().stream((0..2000).map(send).collect(), 7).await;
     for (number, outcomes) in outcomes.iter().enumerate() {
         let expected: &[_] = if number % 50 == 3 {
             &[Outcome::Sent]
@@ -144,7 +128,7 @@ async fn a_bad_or_oversize_send_fails_alone() {
         SendRequest { message: None, ..request(&[&target], "") },
         request(&[&target], "after"),
     ];
-    let outcomes = stream(&cluster.routers[0].api(), sends, 6).await.concat();
+    let outcomes = cluster.routers[0].api().stream(sends, 6).await.concat();
     assert_eq!(
         outcomes,
         [[Outcome::Sent].as_slice(), &[Outcome::Rejected; 4], &[Outcome::Sent]].concat()

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use trunkline_client::{Device, Incoming};
 
-use crate::rig::{Process, Server, free_port, loopback, soon};
+use crate::rig::{Process, Server, example, free_port, loopback, soon};
 
 struct Dev {
     server: Server,
@@ -38,10 +38,6 @@ impl Dev {
         );
         backend.logs("OUTCOME_SENT").await;
     }
-}
-
-fn example(name: &str) -> Process {
-    Process::new(Path::new(env!("CARGO_BIN_EXE_trunkline")).with_file_name("examples").join(name))
 }
 
 fn project(path: &str) -> PathBuf {

@@ -1,4 +1,4 @@
-//! Who is connected, and what happens to that when nodes or Redis fail.
+//! Listing who is connected, and disconnecting them.
 
 use trunkline_client::Code;
 use trunkline_client::api::{DisconnectRequest, ListPresenceRequest, Outcome};
@@ -63,72 +63,4 @@ async fn disconnect_closes_its_targets_and_counts_them() {
         assert_eq!(client.closed().await, (4201, "by order".into()));
         cluster.nodes[1].log_in(device).await;
     }
-}
-
-#[tokio::test]
-async fn a_dead_nodes_clients_are_unavailable_then_offline_and_leave_nothing_behind() {
-    let mut cluster = Cluster::of(2, 2).start().await;
-    let api = cluster.routers[0].api();
-    let ((_doomed, ghost), (_client, survivor)) =
-        (cluster.nodes[0].enrol().await, cluster.nodes[1].enrol().await);
-
-    cluster.nodes[0].kill();
-    cluster.routers[0].metric_reaches("router_links", 1).await;
-    assert_eq!(api.send(&ghost.address(), "").await, Outcome::Unavailable);
-    until(async || api.send(&ghost.address(), "").await == Outcome::Offline).await;
-    assert_eq!(api.present("").await, [survivor.address()]);
-
-    let count = async |pattern| cluster.redis.query::<Vec<String>>(&["KEYS", pattern]).await.len();
-    until(async || cluster.redis.query::<usize>(&["HLEN", "tl:{cluster}:leases"]).await == 1).await;
-    assert_eq!((count("*:routes").await, count("*:clients").await), (1, 1));
-}
-
-#[tokio::test]
-async fn an_emptied_redis_makes_no_one_offline() {
-    let mut cluster = Cluster::of(1, 2).start().await;
-    let mut clients = [cluster.nodes[0].enrol().await, cluster.nodes[1].enrol().await];
-    // A new router has no cached routes to fall back on.
-    cluster.routers[0].kill().start();
-    cluster.linked().await;
-    let api = cluster.routers[0].api();
-    assert_eq!(api.send(ABSENT, "").await, Outcome::Offline);
-
-    cluster.redis.query::<()>(&["FLUSHALL"]).await;
-    for (client, device) in &mut clients {
-        assert_eq!(api.send(&device.address(), "still there").await, Outcome::Sent);
-        assert_eq!(client.text().await, "INC:shop:still there");
-    }
-    assert_eq!(api.present("").await.len(), 2);
-    assert_eq!(cluster.redis.query::<Vec<String>>(&["KEYS", "*:routes"]).await.len(), 2);
-}
-
-#[tokio::test]
-async fn a_node_that_was_frozen_through_a_move_lets_go_when_it_thaws() {
-    let cluster = Cluster::of(1, 2).start().await;
-    let api = cluster.routers[0].api();
-    let ((mut old, mover), (mut stayed, stayer)) =
-        (cluster.nodes[0].enrol().await, cluster.nodes[0].enrol().await);
-    cluster.nodes[0].freeze();
-    until(async || api.send(&stayer.address(), "?").await == Outcome::Offline).await;
-    let mut new = cluster.nodes[1].log_in(&mover).await;
-
-    cluster.nodes[0].thaw();
-    assert_eq!(old.closed().await.0, 4200);
-    until(async || api.send(&stayer.address(), "back").await == Outcome::Sent).await;
-    while stayed.text().await != "INC:shop:back" {}
-    assert_eq!(api.send(&mover.address(), "moved").await, Outcome::Sent);
-    assert_eq!(new.text().await, "INC:shop:moved");
-}
-
-#[tokio::test]
-async fn a_node_cut_off_from_everything_sends_its_clients_elsewhere() {
-    let mut cluster = Cluster::of(1, 1).with("TRUNKLINE_ISOLATION_TIME", "1s").start().await;
-    let (mut client, _) = cluster.nodes[0].enrol().await;
-    cluster.redis.process.kill();
-    cluster.nodes[0].unready("store").await;
-    assert_eq!(cluster.nodes[0].greet().await.ask("AUTH:").await, "AUTH:RETRY");
-    client.is_quiet().await;
-
-    cluster.routers[0].kill();
-    assert_eq!(client.closed().await.0, 1013);
 }

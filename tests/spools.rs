@@ -150,3 +150,21 @@ async fn messages_are_held_while_the_only_router_restarts() {
     }
     client.is_quiet().await;
 }
+
+#[tokio::test]
+async fn a_stalled_service_holds_up_neither_the_socket_nor_another_service() {
+    let cluster = Cluster::of(1, 1).start().await;
+    let (api, (mut client, _)) = (cluster.routers[0].api(), cluster.nodes[0].v2(None).await);
+    let (mut stalled, mut healthy) = (api.consume("shop", 1).await, api.consume("bank", 0).await);
+    for number in 0..50 {
+        assert_eq!(client.ask(&format!("OUT:shop:m:{number}")).await, "OUT:shop:m:ACK");
+        assert_eq!(client.ask(&format!("OUT:bank:m:{number}")).await, "OUT:bank:m:ACK");
+        assert_eq!(body(&next(&mut healthy).await), number.to_string());
+        client.is_quiet().await;
+    }
+    for number in 0..50 {
+        let event = next(&mut stalled).await;
+        assert_eq!(body(&event), number.to_string());
+        stalled.accept(&event).await.unwrap();
+    }
+}

@@ -1,6 +1,9 @@
 //! The gRPC API, in the shorthand that tests want.
 
+use std::time::Duration;
+
 use bytes::Bytes;
+use tokio_stream::StreamExt;
 use trunkline_client::api::event::Kind;
 use trunkline_client::api::*;
 use trunkline_client::{Backend, Consumer, Relay};
@@ -22,6 +25,25 @@ impl Api {
     /// Sends from `shop`, and returns the one outcome.
     pub async fn send(&self, target: &str, body: impl AsRef<[u8]>) -> Outcome {
         only(self.deliveries(request(&[target], body)).await).outcome()
+    }
+
+    pub async fn outcome(&self, request: SendRequest) -> Outcome {
+        only(self.deliveries(request).await).outcome()
+    }
+
+    /// The outcomes of each send through `SendStream`, with `per_request` sends to a request.
+    pub async fn stream(&self, sends: Vec<SendRequest>, per_request: usize) -> Vec<Vec<Outcome>> {
+        let requests: Vec<_> = sends
+            .chunks(per_request)
+            .map(|sends| SendStreamRequest { sends: sends.to_vec() })
+            .collect();
+        let count = requests.len();
+        let responses =
+            self.relay().send_stream(tokio_stream::iter(requests)).await.unwrap().into_inner();
+        let responses: Vec<_> = soon(responses.collect::<Result<_, _>>()).await.unwrap();
+        assert_eq!(responses.len(), count);
+        let results = responses.into_iter().flat_map(|response| response.results);
+        results.map(|result| result.deliveries.iter().map(Delivery::outcome).collect()).collect()
     }
 
     pub async fn deliveries(&self, request: SendRequest) -> Vec<Delivery> {
@@ -51,6 +73,13 @@ pub fn request(targets: &[&str], body: impl AsRef<[u8]>) -> SendRequest {
         message: Some(message),
         ..Default::default()
     }
+}
+
+/// A send with an id, which is also its body, and a `ttl`.
+pub fn stored(target: &str, id: impl ToString, ttl: Duration) -> SendRequest {
+    let mut send = SendRequest { ttl: ttl.try_into().ok(), ..request(&[target], id.to_string()) };
+    send.message.as_mut().unwrap().id = id.to_string();
+    send
 }
 
 #[track_caller]

@@ -81,6 +81,13 @@ impl Client {
         assert_eq!(self.ask("PING").await, "PONG");
     }
 
+    /// Answers the pings that have come, and leaves in good order.
+    pub async fn close(&mut self) {
+        self.is_quiet().await;
+        self.socket.close(None).await.unwrap();
+        assert!(self.frame().await.is_close());
+    }
+
     /// The close code and reason.
     pub async fn closed(&mut self) -> (u16, String) {
         match self.frame().await {

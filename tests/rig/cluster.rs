@@ -1,6 +1,6 @@
 //! Redis, routers and nodes, wired together.
 
-use super::{Node, Redis, Router};
+use super::{Node, Proxy, Redis, Router};
 
 pub struct Cluster {
     pub nodes: Vec<Node>,
@@ -35,6 +35,24 @@ impl Cluster {
 
     pub async fn start(mut self) -> Self {
         self.redis.start().await;
+        self.start_servers().await
+    }
+
+    /// Starts with another Redis, or another way to this one.
+    pub async fn start_on(self, redis: &str) -> Self {
+        self.with("TRUNKLINE_REDIS", redis).start_servers().await
+    }
+
+    /// Puts a proxy in front of each router's link port.
+    pub fn proxy_links(&mut self) -> Vec<Proxy> {
+        let proxies: Vec<_> = self.routers.iter().map(|router| Proxy::to(router.link)).collect();
+        for node in &mut self.nodes {
+            *node = Node::new(&self.redis.url(), proxies.iter().map(|proxy| proxy.port));
+        }
+        proxies
+    }
+
+    async fn start_servers(mut self) -> Self {
         for router in &mut self.routers {
             router.start();
         }

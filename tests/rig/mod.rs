@@ -4,8 +4,10 @@ mod backend;
 mod client;
 mod cluster;
 mod process;
+mod proxy;
 mod redis;
 mod server;
+mod watcher;
 
 use std::net::TcpListener;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -13,16 +15,20 @@ use std::time::Duration;
 
 use tokio::time::{sleep, timeout};
 
-pub use self::backend::{Api, body, only, request};
+pub use self::backend::{Api, body, only, request, stored};
 pub use self::client::{Client, Device};
 pub use self::cluster::Cluster;
 pub use self::process::Process;
-pub use self::redis::Redis;
-pub use self::server::{API_KEY, DEVICE_SECRET, Node, Router, Server, trunkline};
+pub use self::proxy::Proxy;
+pub use self::redis::{Redis, Sentinels, redis_cluster};
+pub use self::server::{API_KEY, DEVICE_SECRET, Node, Router, Server, example, trunkline};
+pub use self::watcher::Watcher;
 
 /// How long anything may take before a test fails. It is far more than anything needs, so that a
 /// busy machine cannot be the reason.
 pub const PATIENCE: Duration = Duration::from_secs(40);
+
+pub const HOUR: Duration = Duration::from_secs(3600);
 
 pub const ABSENT: &str = "device://00000000-0000-4000-8000-000000000000";
 

@@ -1,6 +1,7 @@
 //! Routers and nodes, as processes.
 
 use std::ops::{Deref, DerefMut};
+use std::path::Path;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -13,6 +14,11 @@ pub const DEVICE_SECRET: &str = "test-device-secret";
 /// The binary, with no arguments and no secrets.
 pub fn trunkline() -> Process {
     Process::new(env!("CARGO_BIN_EXE_trunkline"))
+}
+
+/// One of the package's example programs, which `cargo test` builds.
+pub fn example(name: &str) -> Process {
+    Process::new(Path::new(env!("CARGO_BIN_EXE_trunkline")).with_file_name("examples").join(name))
 }
 
 pub struct Server {
@@ -66,6 +72,10 @@ impl Server {
         series.map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap()).sum()
     }
 
+    pub async fn metric_exceeds(&self, name: &str, value: u64) {
+        until(async || self.metric(name).await > value).await;
+    }
+
     pub async fn metric_reaches(&self, name: &str, value: u64) {
         until(async || self.metric(name).await == value).await;
     }
@@ -116,6 +126,27 @@ impl Node {
         let mut client = self.greet().await;
         let device = Device::issued(&client.ask("AUTH:").await);
         (client, device)
+    }
+
+    /// Logs in with `HELO:v2`, as a new device if none is given.
+    pub async fn v2(&self, device: Option<&Device>) -> (Client, Device) {
+        let mut client = Client::connect(self.port).await.unwrap();
+        assert_eq!(client.ask("HELO:v2:600").await, "HELO:v2");
+        let answer = client.ask(&device.map_or("AUTH:".into(), Device::auth)).await;
+        (
+            client,
+            device
+                .filter(|_| answer == "AUTH:SUCCESS")
+                .cloned()
+                .unwrap_or_else(|| Device::issued(&answer)),
+        )
+    }
+
+    /// A device that is not connected.
+    pub async fn absent_device(&self) -> Device {
+        let (mut client, device) = self.enrol().await;
+        client.close().await;
+        device
     }
 
     pub async fn log_in(&self, device: &Device) -> Client {

@@ -1,11 +1,15 @@
-//! The store's contract. Every case runs against memory and against real Redis.
+//! The store's contract. Every case runs against memory, real Redis, and a Redis Cluster, which
+//! refuses a script whose keys are in different slots.
 
+mod mailboxes;
 mod presence;
 mod spools;
+mod topics;
 
 use trunkline_model::{Address, ServiceName};
+use trunkline_store::{RedisConfig, RedisOptions, RedisStore};
 
-/// Makes two tests of each `async fn(&dyn Store)`.
+/// Makes three tests of each `async fn(&dyn Store)`.
 macro_rules! contract {
     ($($case:ident),+ $(,)?) => {
         mod memory {
@@ -20,13 +24,24 @@ macro_rules! contract {
             async fn $case() {
                 let mut redis = crate::rig::Redis::new(&[]);
                 redis.start().await;
-                let config = trunkline_store::RedisConfig::new(&redis.url(), None).unwrap();
-                super::$case(&trunkline_store::RedisStore::new(config)).await;
+                super::$case(&crate::store::open(&redis.url())).await;
+            })+
+        }
+
+        mod cluster {
+            $(#[tokio::test]
+            async fn $case() {
+                let members = crate::rig::redis_cluster(1, false).await;
+                super::$case(&crate::store::open(&members[0].url().replace("redis", "redis+cluster"))).await;
             })+
         }
     };
 }
 use contract;
+
+fn open(url: &str) -> RedisStore {
+    RedisStore::new(RedisConfig::new(url, RedisOptions::default()).unwrap())
+}
 
 fn address(text: &str) -> Address {
     text.parse().unwrap()

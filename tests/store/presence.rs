@@ -13,6 +13,7 @@ contract!(
     a_republished_connection_keeps_its_fence_and_loses_to_a_higher,
     an_identity_has_a_route_for_each_instance,
     a_nodes_clients_are_listed_in_order,
+    a_revoked_identity_can_neither_log_in_nor_be_republished,
     a_term_lasts_until_the_lease_lapses_or_is_released,
     a_change_is_decided_only_while_it_is_remembered,
 );
@@ -35,7 +36,7 @@ async fn claim(store: &dyn Store, client: &Presence, fence: Option<Fence>) -> Re
 
 async fn log_in(store: &dyn Store, client: &Presence) -> (Fence, Option<NodeId>) {
     match claim(store, client, None).await {
-        Registration::Won { fence, displaced } => (fence, displaced),
+        Registration::Won { fence, displaced, .. } => (fence, displaced),
         lost => panic!("a login cannot lose: {lost:?}"),
     }
 }
@@ -66,15 +67,15 @@ async fn a_republished_connection_keeps_its_fence_and_loses_to_a_higher(store: &
         (client("pcp://h/x", "a", 1), client("pcp://h/x", "b", 1), Fence(1 << 52));
     assert_eq!(
         claim(store, &old, Some(Fence(5))).await,
-        Registration::Won { fence: Fence(5), displaced: None }
+        Registration::Won { fence: Fence(5), displaced: None, has_news: false }
     );
     assert_eq!(
         claim(store, &new, Some(future)).await,
-        Registration::Won { fence: future, displaced: Some(node("a")) }
+        Registration::Won { fence: future, displaced: Some(node("a")), has_news: false }
     );
     assert_eq!(
         claim(store, &new, Some(future)).await,
-        Registration::Won { fence: future, displaced: None }
+        Registration::Won { fence: future, displaced: None, has_news: false }
     );
     assert_eq!(claim(store, &old, Some(Fence(5))).await, Registration::Lost { to: future });
     assert_eq!(
@@ -92,6 +93,20 @@ async fn an_identity_has_a_route_for_each_instance(store: &dyn Store) {
     for at in ["pcp://h}", "pcp://h}/other"] {
         assert_eq!(owners(store, at).await, ["pcp://h}/a%2Fb on a", "pcp://h}/x y on a"]);
     }
+}
+
+async fn a_revoked_identity_can_neither_log_in_nor_be_republished(store: &dyn Store) {
+    let (revoked, other) = (client("pcp://h/x", "a", 1), client("pcp://other/x", "a", 2));
+    let (fence, _) = log_in(store, &revoked).await;
+    store.revoke(&address("pcp://h/y")).await.unwrap();
+    for fence in [None, Some(fence)] {
+        assert_eq!(claim(store, &revoked, fence).await, Registration::Revoked);
+    }
+    assert_eq!(
+        (store.is_revoked(&revoked.address).await, store.is_revoked(&other.address).await),
+        (Ok(true), Ok(false))
+    );
+    log_in(store, &other).await;
 }
 
 async fn a_nodes_clients_are_listed_in_order(store: &dyn Store) {
