@@ -1,3 +1,9 @@
+//! Black-box tests of real processes with real Redis, and the contract suite for both stores.
+//!
+//! They are one binary, to keep builds short. `tests/run` installs what they need and runs them.
+
+#![allow(clippy::unwrap_used, reason = "a test's helpers may panic as freely as the test")]
+
 mod api;
 mod calls;
 mod channel;
