@@ -30,10 +30,10 @@ pub(crate) enum Parcel {
 }
 
 impl Parcel {
-    fn weight(&self) -> usize {
+    pub(crate) fn message(&self) -> &Message {
         match self {
-            Self::Message(message) | Self::Call(message) => message.weight(),
-            Self::Publication(published) => published.publication.message.weight(),
+            Self::Message(message) | Self::Call(message) => message,
+            Self::Publication(published) => &published.publication.message,
         }
     }
 }
@@ -96,6 +96,10 @@ impl Client {
         self.state.lock().standing
     }
 
+    pub(crate) fn outbox_bytes(&self) -> usize {
+        self.state.lock().outbox_bytes
+    }
+
     pub(crate) fn fence(&self) -> Option<Fence> {
         match self.standing() {
             Standing::Owner(fence) => Some(fence),
@@ -149,7 +153,7 @@ impl Client {
             Standing::Pending { .. } => return Fate::unavailable("the client is logging in"),
             Standing::Retired => return Fate::OFFLINE,
         }
-        let bytes = state.outbox_bytes + parcel.weight();
+        let bytes = state.outbox_bytes + parcel.message().weight();
         if bytes > limit && state.outbox.len() >= 2 {
             return Fate::unavailable(format!(
                 "the client is behind by more than max-unwritten ({limit} bytes)"
@@ -186,7 +190,7 @@ impl Client {
         while taken < room
             && let Some(queued) = state.outbox.pop_front()
         {
-            taken += queued.0.weight();
+            taken += queued.0.message().weight();
             deliveries.push_back(queued);
         }
         state.outbox_bytes -= taken;
@@ -217,6 +221,7 @@ pub(crate) mod tests {
                 address: address.parse().unwrap(),
                 connection,
                 connected_at: SystemTime::UNIX_EPOCH,
+                ip: None,
             },
             false,
         ))

@@ -5,11 +5,13 @@ use std::time::Duration;
 use trunkline_model::{Limits, NodeId};
 use trunkline_protocols::channel::DeviceKeys;
 use trunkline_runtime::Secret;
+use trunkline_runtime::tls::Connector;
 
 pub struct NodeConfig {
     pub id: NodeId,
     /// `HOST:PORT` of routers' link listeners. The node links to every address that each resolves to.
     pub routers: Vec<String>,
+    pub link_tls: Option<Connector>,
     pub cluster_secret: Secret,
     pub device_keys: DeviceKeys,
     pub max_connections: usize,

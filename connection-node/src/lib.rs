@@ -16,11 +16,11 @@ mod metrics;
 mod node;
 mod presence;
 mod registry;
-mod stream;
+
 mod topics;
 mod uplink;
 mod wire;
 
 pub use config::NodeConfig;
-pub use listen::ClientListener;
+
 pub use node::Node;

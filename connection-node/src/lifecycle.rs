@@ -8,12 +8,13 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 use trunkline_protocols::{Close, CloseCause};
+use trunkline_runtime::Listener;
 
-use crate::{ClientListener, Node, links, listen, presence, uplink};
+use crate::{Node, links, listen, metrics, presence, uplink};
 
 impl Node {
     /// Serves until `stop` is cancelled, then drains.
-    pub async fn run(self: Arc<Self>, listeners: Vec<ClientListener>, stop: CancellationToken) {
+    pub async fn run(self: Arc<Self>, listeners: Vec<Listener>, stop: CancellationToken) {
         let (mut accepting, mut upkeep) = (JoinSet::new(), JoinSet::new());
         for listener in listeners {
             accepting.spawn(listen::accept(self.clone(), listener));
@@ -24,6 +25,7 @@ impl Node {
         upkeep.spawn(presence::keep_lease(self.clone()));
         upkeep.spawn(presence::write_registrations(self.clone()));
         upkeep.spawn(uplink::keep_retrying(self.clone()));
+        upkeep.spawn(metrics::keep_measuring(self.clone()));
         upkeep.spawn(self.clone().shed_when_isolated());
 
         stop.cancelled().await;

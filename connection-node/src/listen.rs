@@ -3,66 +3,55 @@
 //! The WebSocket upgrade is done by hand, because axum's own never gives the socket back, and a
 //! connection can only drop its buffers if it owns its socket.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
-use axum::Router;
 use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, get};
+use axum::{Extension, Router};
 use bytes::Bytes;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
-use tokio::net::TcpStream;
+
 use tokio::time::timeout;
 use tokio_tungstenite::tungstenite::handshake::server::create_response_with_body;
-use trunkline_runtime::tls::TlsAcceptor;
-use trunkline_runtime::{Listener, http};
+use tower::Layer;
+use trunkline_runtime::{Listener, Stream, http};
 
 use crate::Node;
 use crate::adapters::{Adapter, Channel};
 use crate::driver::Driver;
-use crate::stream::ClientStream;
+
 use crate::wire::Wire;
 
-/// A port on which clients connect.
-pub struct ClientListener {
-    pub listener: Listener,
-    pub tls: Option<TlsAcceptor>,
-}
-
-pub(crate) async fn accept(node: Arc<Node>, ClientListener { mut listener, tls }: ClientListener) {
+pub(crate) async fn accept(node: Arc<Node>, mut listener: Listener) {
     let routes = Router::new()
         .route("/channel", websocket(Channel::new(node.clone())))
         .fallback((StatusCode::NOT_FOUND, "not found: the Channel protocol is at /channel\n"));
     loop {
-        let (socket, _) = listener.accept().await;
+        let (accepted, routes) = (listener.accept().await, routes.clone());
         // However many requests it makes, a socket has this long to become a WebSocket.
         let time = node.config.limits.login_time;
-        let (tls, routes) = (tls.clone(), routes.clone());
         node.sockets.spawn(timeout(time, async move {
-            if let Some(stream) = secure(socket, tls).await {
-                http::serve(stream, routes, time).await;
+            if let Some((stream, ip)) = accepted.establish().await {
+                http::serve(stream, Extension(ip).layer(routes), time).await;
             }
         }));
     }
-}
-
-async fn secure(socket: TcpStream, tls: Option<TlsAcceptor>) -> Option<ClientStream> {
-    let Some(acceptor) = tls else { return Some(ClientStream::Plain(socket)) };
-    let handshake = Box::pin(acceptor.accept(socket)).await;
-    handshake
-        .inspect_err(|error| tracing::debug!(%error, "a TLS handshake failed"))
-        .ok()
-        .map(|tls| ClientStream::Tls(tls.into()))
 }
 
 fn websocket<A: Adapter>(adapter: A) -> MethodRouter {
     get(upgrade::<A>).with_state(Arc::new(adapter))
 }
 
-async fn upgrade<A: Adapter>(State(adapter): State<Arc<A>>, mut request: Request) -> Response {
+async fn upgrade<A: Adapter>(
+    State(adapter): State<Arc<A>>,
+    Extension(ip): Extension<IpAddr>,
+    mut request: Request,
+) -> Response {
     let response = match create_response_with_body(&request, Body::empty) {
         Ok(response) => response,
         Err(error) => {
@@ -75,18 +64,17 @@ async fn upgrade<A: Adapter>(State(adapter): State<Arc<A>>, mut request: Request
         return (StatusCode::SERVICE_UNAVAILABLE, [(header::RETRY_AFTER, "1")], format!("{why}\n"))
             .into_response();
     }
-    adapter.node().sockets.spawn(start(adapter.clone(), hyper::upgrade::on(&mut request)));
+    adapter.node().sockets.spawn(start(adapter.clone(), ip, hyper::upgrade::on(&mut request)));
     response
 }
 
 /// The driver gets a task of its own, so that nothing of the handshake's size outlives it.
-async fn start<A: Adapter>(adapter: Arc<A>, upgrade: OnUpgrade) {
-    let Ok(Ok(parts)) = upgrade.await.map(|upgraded| upgraded.downcast::<TokioIo<ClientStream>>())
-    else {
+async fn start<A: Adapter>(adapter: Arc<A>, ip: IpAddr, upgrade: OnUpgrade) {
+    let Ok(Ok(parts)) = upgrade.await.map(|upgraded| upgraded.downcast::<TokioIo<Stream>>()) else {
         return;
     };
     let node = adapter.node();
     let early_bytes = Bytes::copy_from_slice(&parts.read_buf);
     let wire = Wire::new(parts.io.into_inner(), early_bytes, node.config.limits.login_frame_bytes);
-    node.sockets.spawn(Driver::new(adapter.clone(), wire).run());
+    node.sockets.spawn(Driver::new(adapter.clone(), wire, ip).run());
 }

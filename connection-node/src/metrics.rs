@@ -1,39 +1,69 @@
 //! A node's metrics. None has a label that a client can choose.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::gauge::Gauge;
-use trunkline_runtime::metrics::{Labelled, Registry, register};
+use prometheus_client::metrics::histogram::Histogram;
+use tokio::time::sleep;
+use trunkline_protocols::CloseCause;
+use trunkline_runtime::metrics::{
+    LATENCY_BUCKETS, Labelled, Registry, histogram, labelled, register,
+};
+
+use crate::Node;
+use crate::adapters::PROTOCOLS;
 
 pub(crate) struct Metrics {
     pub(crate) connections: Labelled<Gauge>,
     pub(crate) open_clients: Gauge,
     pub(crate) logins: Labelled<Counter>,
+    pub(crate) login_time: Histogram,
     pub(crate) closes: Labelled<Counter>,
     pub(crate) posts: Labelled<Counter>,
+    pub(crate) spool_time: Histogram,
     pub(crate) links: Gauge,
     pub(crate) store_up: Gauge,
+    max_connections: Gauge,
+    outbox_bytes: Gauge,
+    held_bytes: Gauge,
 }
 
 impl Metrics {
     pub(crate) fn new(registry: &mut Registry) -> Self {
         let registry = registry.sub_registry_with_prefix("trunkline_node");
+        let logins = ["accepted", "full", "revoked", "unavailable"];
+        let closes =
+            CloseCause::ALL.map(CloseCause::name).into_iter().chain(["client_closed", "lost"]);
+        let posts = ["spooled", "unknown_service", "spool_full", "unavailable"];
         Self {
-            connections: register(
+            connections: labelled(
                 registry,
                 "connections",
-                "Clients that are logged in, by protocol",
+                "Clients that are logged in",
+                "protocol",
+                PROTOCOLS,
             ),
             open_clients: register(
                 registry,
                 "client_sockets",
                 "Sockets of clients that are logged in, or were and are closing",
             ),
-            logins: register(registry, "logins", "Logins with good credentials, by result"),
-            closes: register(registry, "closes", "Connections that have ended, by reason"),
-            posts: register(
+            logins: labelled(registry, "logins", "Logins with good credentials", "result", logins),
+            login_time: histogram(
                 registry,
-                "client_messages",
-                "Messages from clients, by whether they were spooled",
+                "login_seconds",
+                "From good credentials to their answer",
+                LATENCY_BUCKETS,
+            ),
+            closes: labelled(registry, "closes", "Connections that have ended", "reason", closes),
+            posts: labelled(registry, "client_messages", "Messages from clients", "result", posts),
+            spool_time: histogram(
+                registry,
+                "spool_seconds",
+                "From reading a client's message to hearing that it is spooled",
+                LATENCY_BUCKETS,
             ),
             links: register(registry, "links", "Routers that this node is linked to"),
             store_up: register(
@@ -41,6 +71,32 @@ impl Metrics {
                 "store_up",
                 "Whether the last renewal of the lease worked",
             ),
+            max_connections: register(
+                registry,
+                "max_connections",
+                "The most clients that may be logged in",
+            ),
+            outbox_bytes: register(registry, "outbox_bytes", "What waits for clients' sockets"),
+            held_bytes: register(
+                registry,
+                "held_bytes",
+                "What clients have sent that waits for a spool",
+            ),
         }
     }
 }
+
+/// Queues are measured now and then, because a running total would be contended on every message.
+pub(crate) async fn keep_measuring(node: Arc<Node>) {
+    let set = |gauge: &Gauge, value: usize| gauge.set(value.try_into().unwrap_or(i64::MAX));
+    set(&node.metrics.max_connections, node.config.max_connections);
+    loop {
+        let mut outbox_bytes = 0;
+        node.registry.for_each(|client| outbox_bytes += client.outbox_bytes());
+        set(&node.metrics.outbox_bytes, outbox_bytes);
+        set(&node.metrics.held_bytes, node.uplink.bytes());
+        sleep(MEASURING_PAUSE).await;
+    }
+}
+
+const MEASURING_PAUSE: Duration = Duration::from_secs(5);

@@ -103,6 +103,7 @@ impl From<Presence> for v1::Presence {
             node: client.connection.node.to_string(),
             connection_id: client.connection.to_string(),
             connected_at: Some(client.connected_at.into()),
+            ip: client.ip.map(|ip| ip.to_string()).unwrap_or_default(),
         }
     }
 }
@@ -115,6 +116,7 @@ impl Login {
             fence: fence.0,
             serial: client.connection.serial,
             connected_at_nanos: since.as_nanos().try_into().unwrap_or(u64::MAX),
+            ip: client.ip.map(|ip| ip.to_string()).unwrap_or_default(),
         }
     }
 
@@ -128,6 +130,7 @@ impl Login {
             address: self.route(node)?.address,
             connection: ConnectionId { node: node.clone(), serial: self.serial },
             connected_at: UNIX_EPOCH + Duration::from_nanos(self.connected_at_nanos),
+            ip: self.ip.parse().ok(),
         })
     }
 }

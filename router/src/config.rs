@@ -16,6 +16,9 @@ pub struct RouterConfig {
     pub rules: Vec<AccessRule>,
     /// The most identities whose routes are cached.
     pub route_cache: NonZeroUsize,
+    /// After this long, a backend's connection is asked to make way for a new one, which may go to a
+    /// new router. Its calls in progress carry on.
+    pub max_connection_age: Duration,
     /// How long a stopping router stays open but unready, so that its load balancer notices.
     pub drain_delay: Duration,
     pub limits: Limits,

@@ -9,7 +9,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use trunkline_runtime::Listener;
 
-use crate::{Router, api, cluster, spool, watch};
+use crate::{Router, api, cluster, metrics, spool, watch};
 
 pub struct RouterListeners {
     pub api: Listener,
@@ -26,6 +26,7 @@ impl Router {
         upkeep.spawn(cluster::keep_deadlines(self.clone()));
         upkeep.spawn(cluster::keep_reaping(self.clone()));
         upkeep.spawn(spool::keep_spooling_receipts(self.clone()));
+        upkeep.spawn(metrics::keep_measuring(self.clone()));
         upkeep.spawn(watch::keep_watching(self.clone()));
         upkeep.spawn(cluster::serve_links(self.clone(), listeners.links));
         let mut serving = JoinSet::new();

@@ -64,6 +64,10 @@ impl Router {
         })
     }
 
+    pub(crate) fn in_flight_bytes(&self) -> usize {
+        IN_FLIGHT_BYTES - self.in_flight.available_permits()
+    }
+
     /// Takes on a request of this size, if there is room.
     pub(crate) fn admit(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
         self.in_flight.clone().try_acquire_many_owned(bytes.min(IN_FLIGHT_BYTES) as u32).ok()

@@ -152,16 +152,20 @@ async fn an_identitys_mail_goes_to_whichever_instance_confirms_it(store: &dyn St
 async fn a_deposit_and_a_login_cannot_miss_each_other(store: &dyn Store) {
     let connection = ConnectionId { node: "n".parse().unwrap(), serial: 1 };
     let claim = [Claim {
-        client: Presence { address: address(BOX), connection, connected_at: SystemTime::now() },
+        client: Presence {
+            address: address(BOX),
+            connection,
+            connected_at: SystemTime::now(),
+            ip: None,
+        },
         fence: None,
     }];
     let has_news = async || {
         matches!(only(store.register(&claim).await), Ok(Registration::Won { has_news: true, .. }))
     };
     assert!(!has_news().await);
-    let routes =
-        store.deposit(&[letter("pcp://host", "a")], &Limits::DEFAULT).await.unwrap().routes;
-    assert_eq!(only(routes).address, address(BOX));
+    let deposited = store.deposit(&[letter("pcp://host", "a")], &Limits::DEFAULT).await.unwrap();
+    assert_eq!((only(deposited.routes).address, deposited.depth), (address(BOX), 1));
     assert!(has_news().await);
     read(store, BOX, &read(store, BOX, &[], ALL).await, ALL).await;
     assert!(!has_news().await);

@@ -27,6 +27,7 @@ fn client(at: &str, on: &str, serial: u64) -> Presence {
         address: address(at),
         connection: ConnectionId { node: node(on), serial },
         connected_at: SystemTime::now(),
+        ip: "2001:db8::7".parse().ok().filter(|_| serial > 1),
     }
 }
 

@@ -11,6 +11,8 @@ use crate::Node;
 
 pub(crate) use channel::Channel;
 
+pub(crate) const PROTOCOLS: [&str; 1] = [Channel::PROTOCOL];
+
 pub(crate) type Request<A> = <<A as Adapter>::Session as Session>::Request;
 pub(crate) type Answer<A> = <<A as Adapter>::Session as Session>::Answer;
 

@@ -1,4 +1,4 @@
-//! What every protocol inherits besides plain messages: mail, confirmations, calls and topics.
+//! What every protocol inherits besides plain messages: mail, confirmations, calls, topics and traces.
 //!
 //! Most connections have none of them most of the time, so their state is boxed, and dropped when
 //! it is empty.
@@ -6,18 +6,20 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::task::Poll;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio::time::sleep;
 use tokio_tungstenite::tungstenite::Message as WsMessage;
-use trunkline_model::{Address, Position, Publication, TopicName};
+use trunkline_model::{Address, Message, Position, Publication, TopicName};
 use trunkline_protocols::{Close, Delivery, Session, SubscribeRefusal};
+use trunkline_runtime::trace::{Parent, TRACEPARENT};
 use trunkline_store::{History, Letter, LetterId, Window};
 
 use super::awaited::Awaited;
 use super::mail::{self, Exchange, Mail};
+use super::traces::Traces;
 use super::{Done, Driver, Turn};
 use crate::Node;
 use crate::adapters::Adapter;
@@ -29,6 +31,7 @@ use crate::wire::Ending;
 pub(super) struct Duties {
     pub(super) awaited: Awaited,
     pub(super) mail: Mail,
+    pub(super) traces: Traces,
     exchange: Option<BoxFuture<'static, Option<Vec<Letter>>>>,
     /// With the position of the last message written.
     pub(super) topics: HashMap<TopicName, (Subscription, Position)>,
@@ -37,8 +40,9 @@ pub(super) struct Duties {
 }
 
 impl Duties {
-    pub(super) fn is_empty(&self) -> bool {
-        self.awaited.is_empty()
+    pub(super) fn is_empty(&self, now: Instant) -> bool {
+        self.traces.is_empty(now)
+            && self.awaited.is_empty()
             && self.mail.is_idle()
             && self.topics.is_empty()
             && self.parting.is_none()
@@ -47,6 +51,16 @@ impl Duties {
 
 impl<A: Adapter> Driver<A> {
     pub(super) fn deliver(&mut self, (parcel, followup): Queued, turn: &mut Turn<A>) {
+        if let (Some(parent), Some(client)) =
+            (Parent::of(&parcel.message().headers), self.phase.client())
+        {
+            self.duties.get_or_insert_default().traces.begin_write(
+                parent,
+                parcel.message(),
+                &client.presence.address,
+                turn.now,
+            );
+        }
         match parcel {
             Parcel::Message(message) => {
                 self.session.handle_delivery(Delivery::Message(&message), turn.now, &mut turn.out);
@@ -101,6 +115,14 @@ impl<A: Adapter> Driver<A> {
                     turn.now,
                     &mut turn.out,
                 );
+                if let Some(parent) = Parent::of(&letter.message.headers) {
+                    duties.traces.begin_write(
+                        parent,
+                        &letter.message,
+                        &client.presence.address,
+                        turn.now,
+                    );
+                }
                 let size = mail::size(&letter);
                 duties.awaited.wrote_letter(letter.id, size, &self.counter);
             }
@@ -190,6 +212,20 @@ impl<A: Adapter> Driver<A> {
             turn.now,
             &mut turn.out,
         );
+    }
+}
+
+pub(super) fn trace_post(
+    duties: &mut Option<Box<Duties>>,
+    message: &mut Message,
+    client: &Client,
+    now: Instant,
+) {
+    let answered = duties.as_mut().and_then(|duties| duties.traces.answered_trace(message, now));
+    if let Some(parent) =
+        Parent::at_entry(message.headers.get(TRACEPARENT).or(answered.as_ref()).map(String::as_str))
+    {
+        duties.get_or_insert_default().traces.begin_post(parent, message, &client.presence.address);
     }
 }
 

@@ -8,9 +8,11 @@ mod awaited;
 mod closing;
 mod duties;
 mod mail;
+mod traces;
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
+use std::net::IpAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -20,10 +22,11 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio::time::{Sleep, sleep};
 use tokio_tungstenite::tungstenite::Message as WsMessage;
-use trunkline_model::{Position, TopicName};
+use trunkline_model::{Content, Position, TopicName};
 use trunkline_protocols::{
     Close, CloseCause, Frame, LoginRefusal, Output, Outputs, Received, Session, SubscribeRefusal,
 };
+use trunkline_runtime::Stream;
 use trunkline_store::History;
 
 use self::awaited::Counter;
@@ -31,14 +34,15 @@ use self::duties::Duties;
 use crate::adapters::{Adapter, Answer};
 use crate::client::Client;
 use crate::presence::Membership;
-use crate::stream::ClientStream;
+
 use crate::topics::Subscription;
 use crate::wire::{Ending, Wire};
 
 pub(crate) struct Driver<A: Adapter> {
     adapter: Arc<A>,
     session: A::Session,
-    wire: Wire<ClientStream>,
+    wire: Wire<Stream>,
+    ip: IpAddr,
     phase: Phase,
     /// The session's login, subscriptions and requests, served one at a time.
     work: VecDeque<BoxFuture<'static, Done<A>>>,
@@ -82,13 +86,14 @@ struct Turn<'a, 'b, A: Adapter> {
 }
 
 impl<A: Adapter> Driver<A> {
-    pub(crate) fn new(adapter: Arc<A>, wire: Wire<ClientStream>) -> Self {
+    pub(crate) fn new(adapter: Arc<A>, wire: Wire<Stream>, ip: IpAddr) -> Self {
         let phase =
             Phase::Anonymous { deadline: Instant::now() + adapter.node().config.limits.login_time };
         Self {
             session: adapter.open(),
             adapter,
             wire,
+            ip,
             phase,
             work: VecDeque::new(),
             posted_bytes: 0,
@@ -128,7 +133,7 @@ impl<A: Adapter> Driver<A> {
             let is_busy = unpolled || more_to_read || (more_to_write && is_flushed);
             if !self.check_deadlines(turn, timer.as_mut(), is_busy)? && !is_busy {
                 self.wire.park();
-                self.duties.take_if(|duties| duties.is_empty());
+                self.duties.take_if(|duties| duties.is_empty(turn.now));
                 return Ok(());
             }
         }
@@ -178,6 +183,10 @@ impl<A: Adapter> Driver<A> {
         if let Some(notices) = inbox.notices {
             for (post, result) in notices.posted {
                 self.posted_bytes -= post.content.weight();
+                if let (Some(duties), Content::Message(message)) = (&mut self.duties, &post.content)
+                {
+                    duties.traces.end_post(message, result);
+                }
                 self.session.handle_posted(post, result, &mut turn.out);
             }
             if notices.woken {
@@ -229,6 +238,9 @@ impl<A: Adapter> Driver<A> {
         let is_flushed = self.wire.poll_flush(turn.cx)?.is_ready();
         let since = self.stalled_since.filter(|_| !self.wire.take_progress()).unwrap_or(turn.now);
         self.stalled_since = (!is_flushed).then_some(since);
+        if let Some(duties) = self.duties.as_mut().filter(|_| is_flushed) {
+            duties.traces.end_writes();
+        }
         Ok(is_flushed)
     }
 
@@ -293,7 +305,7 @@ impl<A: Adapter> Driver<A> {
                         self.adapter
                             .node()
                             .clone()
-                            .log_in(login, A::PROTOCOL)
+                            .log_in(login, self.ip, A::PROTOCOL)
                             .map(Done::Login)
                             .boxed(),
                     );
@@ -307,7 +319,10 @@ impl<A: Adapter> Driver<A> {
                         async move { Done::Answer(adapter.serve(request, address).await) }.boxed(),
                     );
                 }
-                Output::Post(post) => {
+                Output::Post(mut post) => {
+                    if let Content::Message(message) = &mut post.content {
+                        duties::trace_post(&mut self.duties, message, logged_in()?, turn.now);
+                    }
                     self.posted_bytes += post.content.weight();
                     self.adapter.node().post(logged_in()?, post, turn.now);
                 }

@@ -5,19 +5,23 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::net::lookup_host;
+use hyper_util::rt::TokioIo;
+use tokio::io::{self, AsyncRead, AsyncWrite};
+use tokio::net::{TcpStream, lookup_host};
 use tokio::task::JoinSet;
 use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tonic::metadata::errors::InvalidMetadataValue;
 use tonic::transport::Endpoint;
 use tonic::{Request, Status, Streaming};
+use tower::service_fn;
 use trunkline_proto::link::v1::link_client::LinkClient;
 use trunkline_proto::link::v1::{DownBatch, NODE_ID, down, up};
 use trunkline_runtime::OutageLog;
 use trunkline_runtime::link::{
     HEARTBEAT, MAX_BATCH_BYTES, MAX_REDIAL_PAUSE, SILENCE, WINDOW_BYTES,
 };
+use trunkline_runtime::tls::Connector;
 
 use super::requests::Server;
 use super::{Link, roll};
@@ -27,6 +31,7 @@ pub(crate) async fn keep_linked(node: Arc<Node>, name: String) {
     let (mut dialled, mut diallers) =
         (HashMap::<SocketAddr, CancellationToken>::new(), JoinSet::new());
     let mut outage = OutageLog::new(format!("resolving {name}"));
+    let host = name.rsplit_once(':').map_or(&*name, |(host, _)| host);
     loop {
         let resolved = timeout(RESOLVE_TIME, lookup_host(&name))
             .await
@@ -39,7 +44,12 @@ pub(crate) async fn keep_linked(node: Arc<Node>, name: String) {
             for address in addresses {
                 dialled.entry(address).or_insert_with(|| {
                     let unlisted = CancellationToken::new();
-                    diallers.spawn(redial(node.clone(), address, unlisted.clone()));
+                    diallers.spawn(redial(
+                        node.clone(),
+                        host.to_owned(),
+                        address,
+                        unlisted.clone(),
+                    ));
                     unlisted
                 });
             }
@@ -50,13 +60,13 @@ pub(crate) async fn keep_linked(node: Arc<Node>, name: String) {
 }
 
 /// An address that has left the name's answer keeps a working link, and is not dialled again.
-async fn redial(node: Arc<Node>, address: SocketAddr, unlisted: CancellationToken) {
+async fn redial(node: Arc<Node>, host: String, address: SocketAddr, unlisted: CancellationToken) {
     let mut outage = OutageLog::new(format!("linking to the router at {address}"));
     let mut down_since = Instant::now();
     let mut recheck_after = None;
     while !unlisted.is_cancelled() {
         let link = Link::new();
-        match timeout(DIAL_TIME, open(&node, address, &link))
+        match timeout(DIAL_TIME, open(&node, &host, address, &link))
             .await
             .unwrap_or(Err(LinkError::Silent))
         {
@@ -85,6 +95,7 @@ async fn redial(node: Arc<Node>, address: SocketAddr, unlisted: CancellationToke
 
 async fn open(
     node: &Node,
+    host: &str,
     address: SocketAddr,
     link: &Arc<Link>,
 ) -> Result<Streaming<DownBatch>, LinkError> {
@@ -95,8 +106,18 @@ async fn open(
         .http2_keep_alive_interval(SILENCE)
         .keep_alive_timeout(SILENCE)
         .keep_alive_while_idle(true);
-    let mut client =
-        LinkClient::new(endpoint.connect().await?).max_decoding_message_size(MAX_BATCH_BYTES);
+    let channel = match &node.config.link_tls {
+        None => endpoint.connect().await?,
+        Some(tls) => {
+            let (tls, host) = (tls.clone(), host.to_owned());
+            endpoint
+                .connect_with_connector(service_fn(move |_| {
+                    connect_securely(tls.clone(), host.clone(), address)
+                }))
+                .await?
+        }
+    };
+    let mut client = LinkClient::new(channel).max_decoding_message_size(MAX_BATCH_BYTES);
 
     let mut request = Request::new(link.clone().batches());
     request.metadata_mut().insert(
@@ -110,6 +131,16 @@ async fn open(
     let Some(down::Kind::Welcome(welcome)) = first else { return Err(LinkError::Ended) };
     link.welcomed(welcome);
     Ok(downstream)
+}
+
+async fn connect_securely(
+    tls: Connector,
+    host: String,
+    address: SocketAddr,
+) -> io::Result<TokioIo<impl AsyncRead + AsyncWrite>> {
+    let socket = TcpStream::connect(address).await?;
+    socket.set_nodelay(true)?;
+    tls.connect(&host, socket).await.map(TokioIo::new)
 }
 
 /// A link that is in use, until this is dropped.
@@ -185,7 +216,7 @@ impl Drop for Linked<'_> {
 enum LinkError {
     #[error("{}", root_cause(.0))]
     Transport(#[from] tonic::transport::Error),
-    #[error("{:?}: {}", .0.code(), .0.message())]
+    #[error("{}", explain(.0))]
     Status(#[from] Status),
     #[error("the cluster secret cannot be sent in a header")]
     Metadata(#[from] InvalidMetadataValue),
@@ -195,6 +226,10 @@ enum LinkError {
     Silent,
     #[error("the router has stopped reading")]
     Behind,
+}
+
+fn explain(status: &Status) -> String {
+    std::error::Error::source(status).map_or_else(|| status.message().to_owned(), root_cause)
 }
 
 fn root_cause(error: &dyn std::error::Error) -> String {

@@ -1,7 +1,8 @@
 //! Making a client reachable, and unreachable again.
 
+use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use tokio::time::timeout;
 use trunkline_model::{Address, ConnectionId, Fence, Presence};
@@ -32,9 +33,12 @@ impl Node {
     pub(crate) async fn log_in(
         self: Arc<Self>,
         login: Login,
+        ip: IpAddr,
         protocol: &'static str,
     ) -> Result<Membership, LoginRefusal> {
-        let result = self.admit(login, protocol).await;
+        let began = Instant::now();
+        let result = self.admit(login, ip, protocol).await;
+        self.metrics.login_time.observe(began.elapsed().as_secs_f64());
         let label = match result {
             Ok(_) => "accepted",
             Err(LoginRefusal::Full) => "full",
@@ -48,6 +52,7 @@ impl Node {
     async fn admit(
         self: &Arc<Self>,
         login: Login,
+        ip: IpAddr,
         protocol: &'static str,
     ) -> Result<Membership, LoginRefusal> {
         self.readiness().map_err(|_| LoginRefusal::Unavailable)?;
@@ -59,7 +64,12 @@ impl Node {
         let connection =
             ConnectionId { node: self.config.id.clone(), serial: self.registry.next_serial() };
         let client = Arc::new(Client::new(
-            Presence { address: login.address, connection, connected_at: SystemTime::now() },
+            Presence {
+                address: login.address,
+                connection,
+                connected_at: SystemTime::now(),
+                ip: Some(ip),
+            },
             login.takes_calls,
         ));
         if !self.registry.insert(&client) {

@@ -18,7 +18,7 @@ pub(super) trait World<O> {
     /// The ids of the links to inbound relays.
     fn relays(&self) -> &[u64];
     fn send(&mut self, relay: u64, sequence: u64, owner: &O, batch: &[Held]);
-    fn finish(&mut self, owner: &O, post: Post, result: Result<(), SpoolRefusal>);
+    fn finish(&mut self, owner: &O, post: Post, result: Result<(), SpoolRefusal>, waited: Duration);
 }
 
 pub(super) struct Lanes<O> {
@@ -87,6 +87,10 @@ impl<O: Clone> Lanes<O> {
         self.lanes.is_empty()
     }
 
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
     pub(super) fn handle_post(
         &mut self,
         serial: u64,
@@ -97,7 +101,7 @@ impl<O: Clone> Lanes<O> {
     ) {
         let weight = post.content.weight();
         if self.bytes + weight > HELD_BYTES {
-            return world.finish(owner, post, Err(SpoolRefusal::Unavailable));
+            return world.finish(owner, post, Err(SpoolRefusal::Unavailable), Duration::ZERO);
         }
         self.bytes += weight;
         self.last_number += 1;
@@ -183,9 +187,14 @@ impl<O: Clone> Lanes<O> {
     ) {
         let Some(key) = self.by_sequence.remove(&sequence) else { return };
         let Some(lane) = self.lanes.get_mut(&key) else { return };
-        for (index, Held { post, .. }) in lane.held.drain(..lane.batch.len).enumerate() {
+        for (index, Held { post, since, .. }) in lane.held.drain(..lane.batch.len).enumerate() {
             self.bytes -= post.content.weight();
-            world.finish(&lane.owner, post, if index < taken { Ok(()) } else { Err(refusal) });
+            world.finish(
+                &lane.owner,
+                post,
+                if index < taken { Ok(()) } else { Err(refusal) },
+                now - since,
+            );
         }
         if lane.held.is_empty() {
             self.lanes.remove(&key);
@@ -254,7 +263,7 @@ mod tests {
             ));
         }
 
-        fn finish(&mut self, (): &(), post: Post, result: Result<(), SpoolRefusal>) {
+        fn finish(&mut self, (): &(), post: Post, result: Result<(), SpoolRefusal>, _: Duration) {
             self.told.push((post, result));
         }
     }

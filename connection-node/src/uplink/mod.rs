@@ -26,6 +26,10 @@ pub(crate) struct Uplink {
 }
 
 impl Uplink {
+    pub(crate) fn bytes(&self) -> usize {
+        self.lanes.lock().bytes()
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.lanes.lock().is_empty()
     }
@@ -106,7 +110,16 @@ impl World<Arc<Client>> for Relays<'_> {
         }));
     }
 
-    fn finish(&mut self, client: &Arc<Client>, post: Post, result: Result<(), SpoolRefusal>) {
+    fn finish(
+        &mut self,
+        client: &Arc<Client>,
+        post: Post,
+        result: Result<(), SpoolRefusal>,
+        waited: Duration,
+    ) {
+        if result.is_ok() {
+            self.node.metrics.spool_time.observe(waited.as_secs_f64());
+        }
         let label = match result {
             Ok(()) => "spooled",
             Err(SpoolRefusal::UnknownService) => "unknown_service",

@@ -16,18 +16,20 @@ use trunkline_model::AccessRule;
 use trunkline_node::Node;
 use trunkline_router::{Role, Router, RouterListeners};
 use trunkline_runtime::Secret;
-use trunkline_runtime::admin::{Admin, Readiness};
-use trunkline_runtime::metrics::Registry;
+use trunkline_runtime::admin::Readiness;
+
 use trunkline_store::MemoryStore;
 use uuid::Uuid;
 
-use crate::serve::{Process, bind, client_listeners, device_keys, redis, router_config};
-use crate::settings::{DevSettings, SecretName, Secrets};
+use crate::serve::{Process, bind, dialable, router_config};
+use crate::settings::{DevSettings, SecretName};
 
-pub async fn run(mut settings: DevSettings, secrets: &Secrets) -> Result<()> {
+pub async fn run(mut settings: DevSettings) -> Result<()> {
+    let mut process = Process::start("trunkline-dev", &settings.common)?;
+    let secrets = &process.secrets;
     let listening = [settings.listen, settings.grpc_listen, settings.admin_listen]
         .into_iter()
-        .chain(settings.clients.tls_listen);
+        .chain(settings.clients.tls.tls_listen);
     if listening.into_iter().any(|address| !address.ip().is_loopback()) {
         secrets
             .require([SecretName::ApiKey, SecretName::Device])
@@ -42,17 +44,16 @@ pub async fn run(mut settings: DevSettings, secrets: &Secrets) -> Result<()> {
     let device_secret =
         secrets.get(SecretName::Device).cloned().unwrap_or_else(|| Secret::new("trunkline dev"));
 
-    let process = Process::start(&settings.common)?;
     let store = match &settings.redis {
-        Some(url) => redis(url, &settings.common, secrets)?,
+        Some(url) => process.redis(url, &settings.common)?,
         None => Arc::new(MemoryStore::default()),
     };
-    let clients = client_listeners(settings.listen, &settings.clients)?;
+    let clients = process.client_listeners(settings.listen, &settings.clients)?;
     let api = bind("--grpc-listen", settings.grpc_listen)?;
     let admin = bind("--admin-listen", settings.admin_listen)?;
     let links = bind("the link between router and node", (Ipv4Addr::LOCALHOST, 0).into())?;
     let banner = banner(
-        clients[0].listener.address(),
+        clients[0].address(),
         api.address(),
         admin.address(),
         settings.redis.is_some(),
@@ -65,7 +66,7 @@ pub async fn run(mut settings: DevSettings, secrets: &Secrets) -> Result<()> {
     settings.common.drain_delay = Duration::ZERO;
     settings.routing.service.push(ECHO.parse()?);
     settings.routing.allow.push(AccessRule::ALLOW_ALL);
-    let mut metrics = Registry::default();
+
     let config = router_config(
         Role::Both,
         settings.routing,
@@ -73,15 +74,17 @@ pub async fn run(mut settings: DevSettings, secrets: &Secrets) -> Result<()> {
         cluster_secret.clone(),
         api_key,
     );
-    let router = Router::new(config, store.clone(), &mut metrics);
-    let (routers, keys) = (vec![links.address().to_string()], device_keys(&device_secret, secrets));
-    let node = Node::new(
-        process.node_config(settings.clients, &settings.common, routers, cluster_secret, keys)?,
-        store,
-        &mut metrics,
-    );
+    let router = Router::new(config, store.clone(), &mut process.metrics);
+    let config = process.node_config(
+        settings.clients,
+        &settings.common,
+        vec![links.address().to_string()],
+        cluster_secret,
+        &device_secret,
+    )?;
+    let node = Node::new(config, store, &mut process.metrics);
 
-    let admin = Admin { servers: vec![router.clone(), node.clone()], metrics }.serve(admin);
+    let servers: Vec<Arc<dyn Readiness>> = vec![router.clone(), node.clone()];
     let serve = |stop| async move {
         // The router stops last, so that what clients have sent can still be spooled.
         let node_stopped = CancellationToken::new();
@@ -93,7 +96,7 @@ pub async fn run(mut settings: DevSettings, secrets: &Secrets) -> Result<()> {
         };
         tokio::join!(router.run(RouterListeners { api, links }, node_stopped.clone()), clients);
     };
-    process.supervise(admin, serve).await
+    process.supervise(admin, servers, serve).await
 }
 
 async fn greet_and_echo(
@@ -159,13 +162,6 @@ Or be a device in a browser's console, and hear the echo service answer:
 
 "
     )
-}
-
-fn dialable(mut address: SocketAddr) -> SocketAddr {
-    if address.ip().is_unspecified() {
-        address.set_ip(Ipv4Addr::LOCALHOST.into());
-    }
-    address
 }
 
 const ECHO: &str = "echo";

@@ -3,10 +3,11 @@
 mod dev;
 mod serve;
 mod settings;
+mod tools;
 
 use std::process::ExitCode;
 
-use settings::{Command, Secrets};
+use settings::Command;
 
 /// A message makes a few dozen small allocations, on which the system allocator spends an eighth of the CPU.
 #[global_allocator]
@@ -29,10 +30,13 @@ fn main() -> ExitCode {
 #[tokio::main]
 async fn run(command: Command) -> anyhow::Result<()> {
     trunkline_runtime::tls::install_provider();
-    let secrets = Secrets::load()?;
+
     match command {
-        Command::Dev(settings) => dev::run(settings, &secrets).await,
-        Command::Router(settings) => serve::router(settings, &secrets).await,
-        Command::Node(settings) => serve::node(settings, &secrets).await,
+        Command::Dev(settings) => dev::run(settings).await,
+        Command::Router(settings) => serve::router(settings).await,
+        Command::Node(settings) => serve::node(settings).await,
+        Command::Secrets(settings) => tools::secrets(&settings),
+        Command::Certs(settings) => tools::certs(&settings),
+        Command::Health(settings) => tools::health(&settings).await,
     }
 }

@@ -1,21 +1,22 @@
 //! Turning settings into running servers.
 
 use std::fs;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use tokio_util::sync::CancellationToken;
 use trunkline_model::NodeId;
-use trunkline_node::{ClientListener, Node, NodeConfig};
+use trunkline_node::{Node, NodeConfig};
 use trunkline_protocols::channel::DeviceKeys;
 use trunkline_router::{Role, Router, RouterConfig, RouterListeners};
-use trunkline_runtime::admin::Admin;
+use trunkline_runtime::admin::{Admin, Readiness};
 use trunkline_runtime::metrics::Registry;
 use trunkline_runtime::process::{StopSignals, host_name, raise_descriptor_limit};
-use trunkline_runtime::tls::TlsFiles;
-use trunkline_runtime::{Listener, Secret, logging};
+use trunkline_runtime::telemetry::{Telemetry, TelemetryConfig};
+use trunkline_runtime::tls::Certificates;
+use trunkline_runtime::{Listener, Secret};
 use trunkline_store::{RedisConfig, RedisOptions, RedisStore, Store};
 use uuid::Uuid;
 
@@ -23,14 +24,14 @@ use crate::settings::{
     Clients, Common, NodeSettings, RouterSettings, Routing, SecretName, Secrets,
 };
 
-pub async fn router(settings: RouterSettings, secrets: &Secrets) -> Result<()> {
-    let [cluster_secret, api_key] = secrets.require([SecretName::Cluster, SecretName::ApiKey])?;
-    let process = Process::start(&settings.common)?;
-    let store = redis(&settings.redis, &settings.common, secrets)?;
-    let listeners = RouterListeners {
-        api: bind("--grpc-listen", settings.grpc_listen)?,
-        links: bind("--link-listen", settings.link_listen)?,
-    };
+pub async fn router(settings: RouterSettings) -> Result<()> {
+    let mut process = Process::start("trunkline-router", &settings.common)?;
+    let [cluster_secret, api_key] =
+        process.secrets.require([SecretName::Cluster, SecretName::ApiKey])?;
+    let store = process.redis(&settings.redis, &settings.common)?;
+    let (api_tls, link_tls) = settings.tls.acceptors(&mut process.certificates)?;
+    let api = bind("--grpc-listen", settings.grpc_listen)?.with_tls(api_tls);
+    let links = bind("--link-listen", settings.link_listen)?.with_tls(link_tls);
     let admin = bind("--admin-listen", settings.admin_listen)?;
 
     let config = router_config(
@@ -40,54 +41,71 @@ pub async fn router(settings: RouterSettings, secrets: &Secrets) -> Result<()> {
         cluster_secret,
         Some(api_key),
     );
-    let mut metrics = Registry::default();
-    let router = Router::new(config, store, &mut metrics);
-    tracing::info!(api = %listeners.api.address(), links = %listeners.links.address(), admin = %admin.address(), "router listening");
-    let admin = Admin { servers: vec![router.clone()], metrics }.serve(admin);
-    process.supervise(admin, |stop| router.run(listeners, stop)).await
+    let router = Router::new(config, store, &mut process.metrics);
+    tracing::info!(api = %api.address(), links = %links.address(), admin = %admin.address(), "router listening");
+    process
+        .supervise(admin, vec![router.clone()], |stop| {
+            router.run(RouterListeners { api, links }, stop)
+        })
+        .await
 }
 
-pub async fn node(settings: NodeSettings, secrets: &Secrets) -> Result<()> {
+pub async fn node(settings: NodeSettings) -> Result<()> {
+    let mut process = Process::start("trunkline-node", &settings.common)?;
     let [cluster_secret, device_secret] =
-        secrets.require([SecretName::Cluster, SecretName::Device])?;
-    let process = Process::start(&settings.common)?;
-    let store = redis(&settings.redis, &settings.common, secrets)?;
-    let listeners = client_listeners(settings.listen, &settings.clients)?;
+        process.secrets.require([SecretName::Cluster, SecretName::Device])?;
+    let store = process.redis(&settings.redis, &settings.common)?;
+    let listeners = process.client_listeners(settings.listen, &settings.clients)?;
     let admin = bind("--admin-listen", settings.admin_listen)?;
 
-    let keys = device_keys(&device_secret, secrets);
-    let config = process.node_config(
+    let mut config = process.node_config(
         settings.clients,
         &settings.common,
         settings.router,
         cluster_secret,
-        keys,
+        &device_secret,
     )?;
-    tracing::info!(id = %config.id, clients = %listeners[0].listener.address(), admin = %admin.address(), "node listening");
-    let mut metrics = Registry::default();
-    let node = Node::new(config, store, &mut metrics);
-    let admin = Admin { servers: vec![node.clone()], metrics }.serve(admin);
-    process.supervise(admin, |stop| node.run(listeners, stop)).await
+    config.link_tls = settings.link_tls.connector(&mut process.certificates)?;
+    tracing::info!(id = %config.id, clients = %listeners[0].address(), admin = %admin.address(), "node listening");
+    let node = Node::new(config, store, &mut process.metrics);
+    process.supervise(admin, vec![node.clone()], |stop| node.run(listeners, stop)).await
 }
 
+/// What every serving subcommand has.
 pub struct Process {
+    pub secrets: Secrets,
+    pub metrics: Registry,
+    certificates: Certificates,
+    telemetry: Telemetry,
     signals: StopSignals,
     descriptor_limit: Option<u64>,
 }
 
 impl Process {
-    pub fn start(common: &Common) -> Result<Self> {
-        logging::start(&common.log, common.log_format.into()).context("invalid --log")?;
+    pub fn start(service_name: &'static str, common: &Common) -> Result<Self> {
+        let telemetry = TelemetryConfig {
+            log_filter: common.log.clone(),
+            log_format: common.log_format.into(),
+            otlp_endpoint: common.otlp_endpoint.clone(),
+            trace_ratio: common.trace_ratio,
+            service_name,
+        };
+        let mut metrics = Registry::default();
         Ok(Self {
+            secrets: Secrets::load(common.secrets_dir.as_deref())?,
+            certificates: Certificates::new(&mut metrics),
+            metrics,
+            telemetry: Telemetry::start(&telemetry)?,
             signals: StopSignals::listen().context("cannot listen for signals")?,
             descriptor_limit: raise_descriptor_limit(),
         })
     }
 
-    /// Runs a server until it has drained. The first signal starts that, and a second cuts it short.
+    /// Runs servers until they have drained. The first signal starts that, and a second cuts it short.
     pub async fn supervise<F: Future<Output = ()>>(
         mut self,
-        beside: impl Future<Output = ()>,
+        admin: Listener,
+        servers: Vec<Arc<dyn Readiness>>,
         run: impl FnOnce(CancellationToken) -> F,
     ) -> Result<()> {
         let stop = CancellationToken::new();
@@ -97,10 +115,55 @@ impl Process {
             self.signals.next().await;
         };
         tokio::select! {
-            () = run(stop.clone()) => Ok(()),
-            () = beside => bail!("the admin port has stopped"),
+            () = run(stop.clone()) => {}
             () = signals => bail!("stopped before draining had finished"),
+            never = Admin { servers, metrics: self.metrics }.serve(admin) => match never {},
+            never = self.certificates.keep_fresh() => match never {},
         }
+        self.telemetry.finish().await;
+        Ok(())
+    }
+
+    pub fn redis(&self, url: &str, common: &Common) -> Result<Arc<dyn Store>> {
+        let secret = |name| self.secrets.get(name).map(|secret| secret.expose().to_owned());
+        let read = |flag: &str, path: &Option<PathBuf>| {
+            path.as_ref()
+                .map(|path| {
+                    fs::read(path)
+                        .with_context(|| format!("{flag}: cannot read {}", path.display()))
+                })
+                .transpose()
+        };
+        let (certificate, key) =
+            (read("--redis-cert", &common.redis_cert)?, read("--redis-key", &common.redis_key)?);
+        if certificate.is_some() != key.is_some() {
+            bail!("--redis-cert and --redis-key go together");
+        }
+        let options = RedisOptions {
+            password: secret(SecretName::RedisPassword),
+            sentinel_password: secret(SecretName::SentinelPassword),
+            authority: read("--redis-ca", &common.redis_ca)?,
+            identity: certificate.zip(key),
+        };
+        Ok(Arc::new(RedisStore::new(
+            RedisConfig::new(url, options).context("invalid --redis (TRUNKLINE_REDIS)")?,
+        )))
+    }
+
+    /// The plain listener comes first.
+    pub fn client_listeners(
+        &mut self,
+        plain: SocketAddr,
+        clients: &Clients,
+    ) -> Result<Vec<Listener>> {
+        let mut listeners = vec![bind("--listen", plain)?];
+        if let Some((address, acceptor)) = clients.tls.acceptor(&mut self.certificates)? {
+            listeners.push(bind("--tls-listen", address)?.with_tls(Some(acceptor)));
+        }
+        Ok(listeners
+            .into_iter()
+            .map(|listener| listener.behind(clients.proxy_protocol_from.clone()))
+            .collect())
     }
 
     pub fn node_config(
@@ -109,7 +172,7 @@ impl Process {
         common: &Common,
         routers: Vec<String>,
         cluster_secret: Secret,
-        device_keys: DeviceKeys,
+        device_secret: &Secret,
     ) -> Result<NodeConfig> {
         let id = match &clients.node_name {
             Some(name) => NodeId::new(name, Uuid::new_v4()).context("invalid --node-name")?,
@@ -120,11 +183,17 @@ impl Process {
         let room = self
             .descriptor_limit
             .and_then(|limit| usize::try_from(limit - (limit / 20).max(32).min(limit)).ok());
+        let optional = |name| self.secrets.get(name).map(|secret| secret.expose().as_bytes());
         Ok(NodeConfig {
             id,
             routers,
+            link_tls: None,
             cluster_secret,
-            device_keys,
+            device_keys: DeviceKeys::new(
+                device_secret.expose().as_bytes(),
+                optional(SecretName::NextDevice),
+                optional(SecretName::PreviousDevice),
+            ),
             max_connections: clients.max_connections.or(room).unwrap_or(usize::MAX),
             redirect_to: clients.redirect_to,
             max_ping_interval: clients.max_ping_interval,
@@ -150,62 +219,20 @@ pub fn router_config(
         services: routing.service,
         rules: routing.allow,
         route_cache: routing.route_cache,
+        max_connection_age: routing.max_connection_age,
         drain_delay: common.drain_delay,
         limits: (&common.limits).into(),
     }
-}
-
-pub fn device_keys(current: &Secret, secrets: &Secrets) -> DeviceKeys {
-    let optional = |name| secrets.get(name).map(|secret| secret.expose().as_bytes());
-    DeviceKeys::new(
-        current.expose().as_bytes(),
-        optional(SecretName::NextDevice),
-        optional(SecretName::PreviousDevice),
-    )
-}
-
-pub fn redis(url: &str, common: &Common, secrets: &Secrets) -> Result<Arc<dyn Store>> {
-    let secret = |name| secrets.get(name).map(|secret| secret.expose().to_owned());
-    let read = |flag: &str, path: &Option<PathBuf>| {
-        path.as_ref()
-            .map(|path| {
-                fs::read(path).with_context(|| format!("{flag}: cannot read {}", path.display()))
-            })
-            .transpose()
-    };
-    let (certificate, key) =
-        (read("--redis-cert", &common.redis_cert)?, read("--redis-key", &common.redis_key)?);
-    if certificate.is_some() != key.is_some() {
-        bail!("--redis-cert and --redis-key go together");
-    }
-    let options = RedisOptions {
-        password: secret(SecretName::RedisPassword),
-        sentinel_password: secret(SecretName::SentinelPassword),
-        authority: read("--redis-ca", &common.redis_ca)?,
-        identity: certificate.zip(key),
-    };
-    let config = RedisConfig::new(url, options).context("invalid --redis (TRUNKLINE_REDIS)")?;
-    Ok(Arc::new(RedisStore::new(config)))
 }
 
 pub fn bind(flag: &str, address: SocketAddr) -> Result<Listener> {
     Listener::bind(address).with_context(|| flag.to_owned())
 }
 
-/// The plain listener comes first.
-pub fn client_listeners(plain: SocketAddr, clients: &Clients) -> Result<Vec<ClientListener>> {
-    let mut listeners = vec![ClientListener { listener: bind("--listen", plain)?, tls: None }];
-    match (clients.tls_listen, clients.tls_cert.clone(), clients.tls_key.clone()) {
-        (None, None, None) if clients.client_ca.is_none() => {}
-        (None, ..) => bail!("--tls-cert, --tls-key and --client-ca need --tls-listen"),
-        (Some(_), None, _) => bail!("--tls-listen needs --tls-cert"),
-        (Some(_), _, None) => bail!("--tls-listen needs --tls-key"),
-        (Some(address), Some(certificate), Some(key)) => {
-            let files = TlsFiles { certificate, key, client_authority: clients.client_ca.clone() };
-            let tls = files.acceptor().context("invalid --tls-cert, --tls-key or --client-ca")?;
-            listeners
-                .push(ClientListener { listener: bind("--tls-listen", address)?, tls: Some(tls) });
-        }
+/// Where this machine can reach something that listens on `address`.
+pub fn dialable(mut address: SocketAddr) -> SocketAddr {
+    if address.ip().is_unspecified() {
+        address.set_ip(Ipv4Addr::LOCALHOST.into());
     }
-    Ok(listeners)
+    address
 }

@@ -9,7 +9,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
-use tonic::transport::{Channel, Endpoint};
+use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
 use tonic::{Request, Status, Streaming};
 
 use crate::api::relay_client::RelayClient;
@@ -30,10 +30,20 @@ pub struct Backend {
 impl Backend {
     /// `address` is `HOST:PORT` or a URL. Nothing is dialled until the first call.
     pub fn new(address: &str, api_key: Option<&str>) -> Result<Self, ConnectError> {
-        let url =
-            if address.contains("://") { address.to_owned() } else { format!("http://{address}") };
-        let endpoint = Endpoint::from_shared(url)
-            .map_err(|_| ConnectError::Address)?
+        Self::at(endpoint("http", address)?, api_key)
+    }
+
+    /// The same, over TLS.
+    pub fn with_tls(
+        address: &str,
+        api_key: Option<&str>,
+        tls: ClientTlsConfig,
+    ) -> Result<Self, ConnectError> {
+        Self::at(endpoint("https", address)?.tls_config(tls).map_err(ConnectError::Tls)?, api_key)
+    }
+
+    fn at(endpoint: Endpoint, api_key: Option<&str>) -> Result<Self, ConnectError> {
+        let endpoint = endpoint
             .connect_timeout(PATIENCE)
             .http2_keep_alive_interval(PATIENCE)
             .keep_alive_timeout(PATIENCE)
@@ -173,6 +183,14 @@ pub enum ConnectError {
     Address,
     #[error("an API key is printable ASCII")]
     Key,
+    #[error("the TLS settings cannot be used")]
+    Tls(#[source] tonic::transport::Error),
+}
+
+fn endpoint(scheme: &str, address: &str) -> Result<Endpoint, ConnectError> {
+    let url =
+        if address.contains("://") { address.to_owned() } else { format!("{scheme}://{address}") };
+    Endpoint::from_shared(url).map_err(|_| ConnectError::Address)
 }
 
 fn ended() -> Status {

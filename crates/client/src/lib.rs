@@ -6,6 +6,7 @@ mod device;
 
 pub use backend::{Backend, ConnectError, Consumer, Relay};
 pub use device::{Credentials, Device, DeviceError, Incoming};
+pub use tonic::transport::{Certificate, ClientTlsConfig, Identity};
 pub use tonic::{Code, Status};
 /// The API's generated types.
 pub use trunkline_proto::v1 as api;

@@ -1,6 +1,7 @@
 //! Who is connected where.
 
 use std::fmt;
+use std::net::IpAddr;
 use std::str::FromStr;
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -68,6 +69,8 @@ pub struct Presence {
     pub address: Address,
     pub connection: ConnectionId,
     pub connected_at: SystemTime,
+    /// The client's own, where a load balancer has passed it on.
+    pub ip: Option<IpAddr>,
 }
 
 /// The node that owns a full address, and by which login.

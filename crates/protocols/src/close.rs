@@ -48,6 +48,24 @@ pub enum CloseCause {
 }
 
 impl CloseCause {
+    pub const ALL: [Self; 15] = [
+        Self::WebSocketViolation,
+        Self::InvalidText,
+        Self::TooLarge,
+        Self::Malformed,
+        Self::Unexpected,
+        Self::UnsupportedVersion,
+        Self::TooManyAttempts,
+        Self::LoginTimeout,
+        Self::Silent,
+        Self::Stalled,
+        Self::Superseded,
+        Self::Disconnected,
+        Self::Redirected,
+        Self::Restarting,
+        Self::TryElsewhere,
+    ];
+
     /// The WebSocket close code: a registered one where one fits, then 40xx for a fault in the
     /// client, 41xx where it should come back, and 42xx where it should not do so unasked.
     pub fn code(self) -> u16 {

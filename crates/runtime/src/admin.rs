@@ -1,5 +1,6 @@
 //! The admin port: `/healthz`, `/readyz` and `/metrics`.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -26,7 +27,7 @@ pub struct Admin {
 
 impl Admin {
     /// Serves until dropped.
-    pub async fn serve(self, mut listener: Listener) {
+    pub async fn serve(self, mut listener: Listener) -> Infallible {
         let routes = Router::new()
             .route("/healthz", get("ok\n"))
             .route("/readyz", get(readyz))
@@ -35,8 +36,13 @@ impl Admin {
         let mut connections = JoinSet::new();
         loop {
             tokio::select! {
-                (stream, _) = listener.accept(), if connections.len() < MAX_CONNECTIONS => {
-                    connections.spawn(http::serve(stream, routes.clone(), HEAD_TIME));
+                accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => {
+                    let routes = routes.clone();
+                    connections.spawn(async move {
+                        if let Some((stream, _)) = accepted.establish().await {
+                            http::serve(stream, routes, HEAD_TIME).await;
+                        }
+                    });
                 }
                 Some(_) = connections.join_next() => {}
             }
@@ -52,13 +58,9 @@ async fn readyz(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
 }
 
 async fn metrics(State(admin): State<Arc<Admin>>) -> Result<impl IntoResponse, StatusCode> {
-    let mut text = String::new();
-    prometheus_client::encoding::text::encode(&mut text, &admin.metrics)
-        .map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;
-    Ok((
-        [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
-        text,
-    ))
+    let text =
+        crate::metrics::to_text(&admin.metrics).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;
+    Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
 }
 
 const MAX_CONNECTIONS: usize = 256;

@@ -4,13 +4,18 @@ pub mod admin;
 pub mod http;
 pub mod link;
 mod listener;
-pub mod logging;
+
 pub mod metrics;
 mod outage;
 pub mod process;
+mod proxy;
 mod secret;
+mod stream;
+pub mod telemetry;
 pub mod tls;
+pub mod trace;
 
-pub use listener::{BindError, Listener};
+pub use listener::{Accepted, BindError, Listener};
 pub use outage::OutageLog;
 pub use secret::Secret;
+pub use stream::Stream;

@@ -1,18 +1,36 @@
-//! Accepting TCP connections.
+//! Accepting connections: TCP, then a PROXY header if the peer is a trusted balancer, then TLS.
 
+use std::convert::Infallible;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::{Stream, stream};
+use futures_util::{StreamExt, stream};
+use ipnet::IpNet;
+use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::time::{sleep, timeout};
 
-use crate::OutageLog;
+use crate::tls::Acceptor;
+use crate::{OutageLog, Stream, proxy};
 
 pub struct Listener {
     socket: TcpListener,
     address: SocketAddr,
-    failures: OutageLog,
+    tls: Option<Acceptor>,
+    balancers: Vec<IpNet>,
+    accept_failures: OutageLog,
+    handshake_failures: Arc<Mutex<OutageLog>>,
+}
+
+/// A connection whose handshakes are still to be done, by a task other than the one that accepts.
+pub struct Accepted {
+    socket: TcpStream,
+    peer: IpAddr,
+    is_balancer: bool,
+    tls: Option<Acceptor>,
+    failures: Arc<Mutex<OutageLog>>,
 }
 
 impl Listener {
@@ -22,13 +40,28 @@ impl Listener {
             socket.set_reuseaddr(true)?;
             socket.bind(address)?;
             let socket = socket.listen(BACKLOG)?;
+            let address = socket.local_addr()?;
             Ok(Self {
-                address: socket.local_addr()?,
                 socket,
-                failures: OutageLog::new("accepting connections"),
+                address,
+                tls: None,
+                balancers: Vec::new(),
+                accept_failures: OutageLog::new(format!("accepting on {address}")),
+                handshake_failures: Arc::new(
+                    OutageLog::new(format!("a handshake on {address}")).into(),
+                ),
             })
         };
         bind().map_err(|cause| BindError { address, cause })
+    }
+
+    pub fn with_tls(self, tls: Option<Acceptor>) -> Self {
+        Self { tls, ..self }
+    }
+
+    /// Peers in these networks must send a PROXY header. No other's is read.
+    pub fn behind(self, balancers: Vec<IpNet>) -> Self {
+        Self { balancers, ..self }
     }
 
     /// The bound address, with the port filled in if 0 was asked for.
@@ -38,28 +71,64 @@ impl Listener {
 
     /// The next connection, with Nagle's algorithm off. Running out of descriptors pauses
     /// accepting: it neither ends it nor makes it spin.
-    pub async fn accept(&mut self) -> (TcpStream, SocketAddr) {
+    pub async fn accept(&mut self) -> Accepted {
         loop {
             match self.socket.accept().await {
-                Ok((stream, peer)) if stream.set_nodelay(true).is_ok() => {
-                    self.failures.succeeded();
-                    return (stream, peer);
+                Ok((socket, peer)) if socket.set_nodelay(true).is_ok() => {
+                    self.accept_failures.succeeded();
+                    let peer = peer.ip().to_canonical();
+                    let is_balancer = self.balancers.iter().any(|network| network.contains(&peer));
+                    return Accepted {
+                        socket,
+                        peer,
+                        is_balancer,
+                        tls: self.tls.clone(),
+                        failures: self.handshake_failures.clone(),
+                    };
                 }
                 Ok(_) => {}
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
-                    self.failures.failed(&error);
-                    tokio::time::sleep(PAUSE_AFTER_ERROR).await;
+                    self.accept_failures.failed(&error);
+                    sleep(PAUSE_AFTER_ERROR).await;
                 }
             }
         }
     }
 
     /// The connections as tonic takes them.
-    pub fn into_stream(self) -> impl Stream<Item = io::Result<TcpStream>> {
-        stream::unfold(self, |mut listener| async {
-            Some((Ok(listener.accept().await.0), listener))
-        })
+    pub fn into_stream(self) -> impl futures_util::Stream<Item = Result<Stream, Infallible>> {
+        stream::unfold(self, |mut listener| async { Some((listener.accept().await, listener)) })
+            .map(|accepted| timeout(HANDSHAKE_TIME, accepted.establish()))
+            .buffer_unordered(HANDSHAKES_AT_ONCE)
+            .filter_map(|established| {
+                std::future::ready(established.ok().flatten().map(|(stream, _)| Ok(stream)))
+            })
+    }
+}
+
+impl Accepted {
+    /// Gives the stream and the client's address. The caller sets the deadline.
+    pub async fn establish(self) -> Option<(Stream, IpAddr)> {
+        let Self { mut socket, peer, is_balancer, tls, failures } = self;
+        let handshakes = async {
+            let client = if is_balancer { proxy::read_header(&mut socket).await? } else { None };
+            let stream = match tls {
+                Some(tls) => tls.accept(socket).await?,
+                None => Stream::Plain(socket),
+            };
+            Ok((stream, client.map_or(peer, |client| client.to_canonical())))
+        };
+        let log = |error: &io::Error| {
+            // A peer that merely hangs up is a health check, or has lost interest.
+            if !matches!(
+                error.kind(),
+                io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset
+            ) {
+                failures.lock().failed(&format_args!("from {peer}: {error}"));
+            }
+        };
+        handshakes.await.inspect_err(log).ok()
     }
 }
 
@@ -73,3 +142,5 @@ pub struct BindError {
 /// Deep enough for a reconnect storm. The kernel caps it at `net.core.somaxconn`.
 const BACKLOG: u32 = 65_535;
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
+const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+const HANDSHAKES_AT_ONCE: usize = 4096;

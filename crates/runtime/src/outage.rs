@@ -19,7 +19,7 @@ impl OutageLog {
 
     pub fn failed(&mut self, error: &dyn Display) {
         if self.warned_at.is_none_or(|at| at.elapsed() >= QUIET_TIME) {
-            tracing::warn!(%error, "{} failed; trying again", self.activity);
+            tracing::warn!(%error, "{} failed", self.activity);
             (self.warned_at, self.owes_all_clear) = (Some(Instant::now()), true);
         }
     }

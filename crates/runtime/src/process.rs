@@ -1,6 +1,9 @@
-//! The process's signals and limits.
+//! The process's signals, limits and files.
 
-use std::io;
+use std::fs;
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -10,6 +13,8 @@ pub struct StopSignals([Signal; 2]);
 
 impl StopSignals {
     pub fn listen() -> io::Result<Self> {
+        // SIGHUP would end the process. Tools that renew certificates send it, and those reload anyway.
+        drop(signal(SignalKind::hangup())?);
         Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
     }
 
@@ -31,4 +36,13 @@ pub fn raise_descriptor_limit() -> Option<u64> {
 
 pub fn host_name() -> String {
     rustix::system::uname().nodename().to_string_lossy().into_owned()
+}
+
+/// Writes a file that only its owner can read. It appears whole or not at all.
+pub fn write_private(path: &Path, contents: &str) -> io::Result<()> {
+    let draft = path.with_added_extension(format!("{:x}", rand::random::<u64>()));
+    let mut file = fs::File::options().write(true).create_new(true).mode(0o600).open(&draft)?;
+    file.write_all(contents.as_bytes())?;
+    file.sync_all()?;
+    fs::rename(draft, path)
 }

@@ -41,12 +41,14 @@ pub struct Deposit {
     pub wants_receipt: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Deposited {
     pub placements: Vec<Placement>,
     /// The identity's routes as of the write. A connection that is not among them will find the
     /// mail when it registers.
     pub routes: Vec<Route>,
+    /// How many letters the identity then has.
+    pub depth: usize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

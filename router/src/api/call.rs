@@ -7,14 +7,14 @@ use tonic::Status;
 use trunkline_model::{Fate, Message, Outcome, Target};
 use trunkline_proto::v1::{CallRequest, CallResponse};
 
-use super::{deadline, invalid, message};
+use super::{Caller, deadline, invalid, message};
 use crate::Router;
 use crate::dispatch::{Action, Tally, Terms};
 
 pub(super) async fn call(
     router: &Arc<Router>,
     request: CallRequest,
-    deadline: Option<Instant>,
+    caller: &Caller,
 ) -> Result<CallResponse, Status> {
     let limits = &router.config.limits;
     let Target::Client(_) = request.target.parse().map_err(|error| invalid("target", error))?
@@ -22,13 +22,14 @@ pub(super) async fn call(
         return Err(invalid("target", "a call goes to one client"));
     };
     message::check(request.message.as_ref())?;
-    let message = message::with_id(request.message);
+    let mut message = message::with_id(request.message);
     if let Some(fate) = message::oversize(&message, limits) {
         return Err(invalid("message", fate.reason));
     }
     let admission =
         router.admit(message.weight()).ok_or_else(|| Status::unavailable(message::OVERLOADED))?;
 
+    let _span = message::trace("call", &mut message, caller);
     let asked = Message {
         service: message.service.clone(),
         in_reply_to: message.id.clone(),
@@ -37,7 +38,7 @@ pub(super) async fn call(
     let (reply, tally, wait_until) = (
         Arc::new(OnceLock::new()),
         Tally::new(Some(admission)),
-        deadline::for_client(deadline, limits),
+        deadline::for_client(caller.deadline, limits),
     );
     let terms = Terms { confirm: true, wait_until: Some(wait_until), ..Terms::default() };
     router

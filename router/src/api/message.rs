@@ -1,11 +1,14 @@
-//! Checks on a backend's message, which sends and calls share.
+//! Taking in a backend's message, for sends and calls alike.
 
 use tonic::Status;
+use tracing::field::Empty;
 use trunkline_model::{Fate, Limits, Message, ServiceName};
 use trunkline_proto::v1;
+use trunkline_runtime::span_under;
+use trunkline_runtime::trace::{self, Parent, Span, TRACEPARENT};
 use uuid::Uuid;
 
-use super::invalid;
+use super::{Caller, invalid};
 
 pub(super) const OVERLOADED: &str = "the router has too many sends in flight";
 
@@ -21,6 +24,24 @@ pub(super) fn with_id(message: Option<v1::Message>) -> Message {
             Uuid::new_v4().hyphenated().encode_lower(&mut Uuid::encode_buffer()).to_owned();
     }
     message
+}
+
+/// Begins the message's span, if it is sampled. Its own `traceparent` beats its call's.
+pub(super) fn trace(name: &'static str, message: &mut Message, caller: &Caller) -> Option<Span> {
+    let parent = Parent::at_entry(
+        message.headers.get(TRACEPARENT).or(caller.traceparent.as_ref()).map(String::as_str),
+    )?;
+    let span = span_under!(
+        parent,
+        "send",
+        otel.name = name,
+        otel.kind = "server",
+        service = message.service,
+        id = message.id,
+        outcome = Empty
+    );
+    trace::pass_on(&span, &mut message.headers);
+    Some(span)
 }
 
 pub(super) fn oversize(message: &Message, limits: &Limits) -> Option<Fate> {

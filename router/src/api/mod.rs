@@ -10,6 +10,7 @@ mod send;
 mod server;
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use futures_util::stream::{self, BoxStream};
 use tonic::{Request, Response, Status, Streaming};
@@ -19,6 +20,7 @@ use trunkline_proto::v1::{
     DisconnectResponse, ListPresenceRequest, ListPresenceResponse, SendRequest, SendResponse,
     SendStreamRequest, SendStreamResponse, WatchPresenceRequest, WatchPresenceResponse,
 };
+use trunkline_runtime::trace::TRACEPARENT;
 
 pub(crate) use self::server::serve;
 use crate::Router;
@@ -27,6 +29,19 @@ type Reply<T> = Result<Response<T>, Status>;
 type Replies<T> = BoxStream<'static, Result<T, Status>>;
 
 struct Api(Arc<Router>);
+
+/// What a call's metadata says.
+struct Caller {
+    deadline: Option<Instant>,
+    traceparent: Option<String>,
+}
+
+impl Caller {
+    fn of<T>(request: &Request<T>) -> Self {
+        let traceparent = request.metadata().get(TRACEPARENT).and_then(|value| value.to_str().ok());
+        Self { deadline: deadline::of(request), traceparent: traceparent.map(str::to_owned) }
+    }
+}
 
 impl Api {
     /// For the calls that reach out to clients.
@@ -47,20 +62,22 @@ impl Relay for Api {
     type WatchPresenceStream = Replies<WatchPresenceResponse>;
 
     async fn send(&self, request: Request<SendRequest>) -> Reply<SendResponse> {
-        let deadline = deadline::of(&request);
-        send::unary(self.outbound()?, request.into_inner(), deadline).await.map(Response::new)
+        let caller = Caller::of(&request);
+        send::unary(self.outbound()?, request.into_inner(), &caller).await.map(Response::new)
     }
 
     async fn send_stream(
         &self,
         request: Request<Streaming<SendStreamRequest>>,
     ) -> Reply<Self::SendStreamStream> {
-        Ok(Response::new(send::stream(self.outbound()?, request.into_inner())))
+        // A stream's deadline is for the whole of it, not for each send.
+        let caller = Caller { deadline: None, ..Caller::of(&request) };
+        Ok(Response::new(send::stream(self.outbound()?, request.into_inner(), caller)))
     }
 
     async fn call(&self, request: Request<CallRequest>) -> Reply<CallResponse> {
-        let deadline = deadline::of(&request);
-        call::call(self.outbound()?, request.into_inner(), deadline).await.map(Response::new)
+        let caller = Caller::of(&request);
+        call::call(self.outbound()?, request.into_inner(), &caller).await.map(Response::new)
     }
 
     async fn consume(

@@ -136,6 +136,7 @@ mod tests {
             address: format!("pcp://{name}/x").parse().unwrap(),
             connection,
             connected_at: UNIX_EPOCH + Duration::from_secs(second),
+            ip: None,
         }
     }
 

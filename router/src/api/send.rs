@@ -13,19 +13,20 @@ use trunkline_model::{Fate, Limits};
 use trunkline_proto::v1::{
     self, Delivery, SendRequest, SendResponse, SendStreamRequest, SendStreamResponse,
 };
+use trunkline_runtime::trace::Span;
 
-use super::{Replies, deadline, invalid, message};
+use super::{Caller, Replies, deadline, invalid, message};
 use crate::Router;
 use crate::dispatch::{Action, Order, Report, Tally, Terms};
 
 pub(super) async fn unary(
     router: &Arc<Router>,
     send: SendRequest,
-    deadline: Option<Instant>,
+    caller: &Caller,
 ) -> Result<SendResponse, Status> {
     check(&send, &router.config.limits)?;
-    let underway = Underway::begin(router, vec![send], None, deadline).await;
-    underway.tally.settled_by(deadline).await;
+    let underway = Underway::begin(router, vec![send], None, caller).await;
+    underway.tally.settled_by(caller.deadline).await;
     Ok(underway.finish(router).pop().unwrap_or_default())
 }
 
@@ -33,11 +34,12 @@ pub(super) async fn unary(
 pub(super) fn stream(
     router: &Arc<Router>,
     requests: Streaming<SendStreamRequest>,
+    caller: Caller,
 ) -> Replies<SendStreamResponse> {
     let (queue, underway) = mpsc::channel(STREAM_REQUESTS);
     let (reader, router) = (router.clone(), router.clone());
     router.tasks.spawn(async move {
-        if let Err(status) = read_stream(&reader, requests, &queue).await {
+        if let Err(status) = read_stream(&reader, requests, &caller, &queue).await {
             // Behind the answers that are still owed. The caller may have gone.
             let _ = queue.send(Err(status)).await;
         }
@@ -58,6 +60,7 @@ type Queued = Result<(Underway, OwnedSemaphorePermit), Status>;
 async fn read_stream(
     router: &Arc<Router>,
     mut requests: Streaming<SendStreamRequest>,
+    caller: &Caller,
     queue: &mpsc::Sender<Queued>,
 ) -> Result<(), Status> {
     let (order, window) = (Arc::new(Order::default()), Arc::new(Semaphore::new(STREAM_BYTES)));
@@ -73,7 +76,7 @@ async fn read_stream(
         let share =
             window.clone().acquire_many_owned(weight(&sends).min(STREAM_BYTES) as u32).await;
         let (Ok(share), Ok(place)) = (share, queue.reserve().await) else { return Ok(()) };
-        place.send(Ok((Underway::begin(router, sends, Some(&order), None).await, share)));
+        place.send(Ok((Underway::begin(router, sends, Some(&order), caller).await, share)));
     }
 }
 
@@ -82,6 +85,9 @@ struct Underway {
     tally: Arc<Tally>,
     /// Each send's message id, and how many of the tally's slots are its own.
     sends: Vec<(String, usize)>,
+    /// Those of the sampled sends, by their place among them.
+    spans: Vec<(usize, Span)>,
+    began: Instant,
 }
 
 impl Underway {
@@ -89,9 +95,9 @@ impl Underway {
         router: &Arc<Router>,
         requests: Vec<SendRequest>,
         order: Option<&Arc<Order>>,
-        deadline: Option<Instant>,
+        caller: &Caller,
     ) -> Self {
-        let limits = &router.config.limits;
+        let (limits, began, mut spans) = (&router.config.limits, Instant::now(), Vec::new());
         let admission = router.admit(weight(&requests));
         let overload = admission.is_none().then(|| Fate::unavailable(message::OVERLOADED));
         let (tally, mut sends) = (Tally::new(admission), Vec::with_capacity(requests.len()));
@@ -100,8 +106,8 @@ impl Underway {
             // In a stream, a bad send must fail alone.
             let terms = check(&request, limits)
                 .map_err(|status| Fate::rejected(status.message().to_owned()));
-            let terms = terms.and_then(|()| self::terms(&request, deadline, limits));
-            let message = message::with_id(request.message);
+            let terms = terms.and_then(|()| self::terms(&request, caller.deadline, limits));
+            let mut message = message::with_id(request.message);
             let id = message.id.clone();
             let slots = match terms.and_then(|terms| {
                 message::oversize(&message, limits)
@@ -109,6 +115,10 @@ impl Underway {
                     .map_or(Ok(terms), Err)
             }) {
                 Ok(terms) => {
+                    spans.extend(
+                        message::trace("send", &mut message, caller)
+                            .map(|span| (sends.len(), span)),
+                    );
                     router
                         .dispatch(Action::Deliver(message), terms, request.targets, order, &tally)
                         .await
@@ -117,7 +127,7 @@ impl Underway {
             };
             sends.push((id, slots));
         }
-        Self { tally, sends }
+        Self { tally, sends, spans, began }
     }
 
     fn finish(self, router: &Router) -> Vec<SendResponse> {
@@ -143,7 +153,15 @@ impl Underway {
             }
             SendResponse { message_id, deliveries }
         };
-        self.sends.into_iter().map(respond).collect()
+        let responses: Vec<_> = self.sends.into_iter().map(respond).collect();
+        for (index, span) in self.spans {
+            span.record(
+                "outcome",
+                responses[index].deliveries.first().map(|first| first.outcome().as_str_name()),
+            );
+        }
+        router.metrics.send_time.observe(self.began.elapsed().as_secs_f64());
+        responses
     }
 }
 

@@ -41,6 +41,7 @@ async fn try_serve(
     let served = Server::builder()
         .initial_stream_window_size(WINDOW_BYTES)
         .initial_connection_window_size(4 * WINDOW_BYTES)
+        .max_connection_age(router.config.max_connection_age)
         .http2_keepalive_interval(Some(PING_TIME))
         .http2_keepalive_timeout(Some(2 * PING_TIME))
         .add_service(InterceptedService::new(relay, move |request| {

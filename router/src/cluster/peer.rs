@@ -68,6 +68,10 @@ impl Peer {
         self.linked.load(Ordering::Relaxed)
     }
 
+    pub(crate) fn bytes(&self) -> usize {
+        self.state.lock().bytes
+    }
+
     pub(crate) fn submit(&self, errand: Errand, now: Instant) {
         let mut state = self.state.lock();
         let follows =

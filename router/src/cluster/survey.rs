@@ -46,8 +46,9 @@ impl Router {
         if state.last_began.is_some_and(|began| began >= since) {
             return;
         }
-        state.last_began = Some(Instant::now());
+        let began = *state.last_began.insert(Instant::now());
         let result = self.read_leases(&mut state.declared_in).await;
+        self.metrics.store_time.observe(began.elapsed().as_secs_f64());
         self.metrics.store_up.set(result.is_ok().into());
         let Some(survey) = state.outage.observe(result) else {
             return self.roster.write().handle_survey_failure();

@@ -65,6 +65,7 @@ impl Router {
                 Ok(deposited) => deposited,
                 Err(error) => return jobs.into_iter().for_each(|job| job.report(fate_of(&error))),
             };
+        self.metrics.mailbox_depth.observe(deposited.depth as f64);
         // For a repeat too: its first attempt may have ended before this point.
         self.wake(&self.on_live_nodes(deposited.routes).await);
 

@@ -3,8 +3,10 @@
 use std::sync::Arc;
 
 use prost::Message;
-use trunkline_model::{ConnectionId, Event, ServiceName};
+use trunkline_model::{ConnectionId, Content, Event, ServiceName};
 use trunkline_proto::link::v1::{Remainder, Spool, Spooled, down};
+use trunkline_runtime::span_under;
+use trunkline_runtime::trace::{Parent, Span};
 use trunkline_store::{Batch, StoreError};
 
 use crate::Router;
@@ -33,6 +35,8 @@ impl Router {
     async fn write_spool(self: Arc<Self>, service: ServiceName) {
         while let Some(queued) = self.appender.next_write(&service) {
             let (peers, batches): (Vec<_>, Vec<_>) = queued.into_iter().unzip();
+            let _spans: Vec<_> =
+                batches.iter().flat_map(|batch| &batch.events).filter_map(trace).collect();
             // A service that this router names exists even in a store that has just been emptied.
             let (taken, remainder) = match self
                 .append(&service, &batches, self.config.services.contains(&service))
@@ -63,6 +67,11 @@ impl Router {
         self.metrics.spooled.inc_by(taken.iter().flatten().sum::<usize>() as u64);
         Ok(taken)
     }
+}
+
+fn trace(event: &Event) -> Option<Span> {
+    let Content::Message(message) = &event.content else { return None };
+    Parent::of(&message.headers).map(|parent| span_under!(parent, "spool", event = event.id))
 }
 
 fn answer(peer: &Peer, sequence: u64, taken: usize, remainder: Remainder) {

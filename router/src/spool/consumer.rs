@@ -174,8 +174,8 @@ impl Subscription {
             self.wait_for_bell(fetched.next_due.unwrap_or(BELL_TIME).min(BELL_TIME));
             return Ok(());
         }
-        let events = fetched.events.into_iter().map(|held| {
-            self.holdings.hold(&held, now);
+        let events = fetched.events.into_iter().map(|mut held| {
+            self.holdings.hold(&mut held, now);
             let mut event = v1::Event { attempt: held.attempt, ..held.event.into() };
             if let Some(v1::event::Kind::Message(message)) = &mut event.kind {
                 self.consumer.service.as_str().clone_into(&mut message.service);

@@ -3,7 +3,10 @@
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
+use tracing::field::Empty;
 use trunkline_model::{Address, ChangeState, Content};
+use trunkline_runtime::span_under;
+use trunkline_runtime::trace::{self, Parent, Span};
 use trunkline_store::{Held, Place, Settlement};
 
 pub(super) struct Holdings {
@@ -23,6 +26,7 @@ struct Holding {
     attempt: u32,
     since: Instant,
     changed_device: Option<Address>,
+    span: Option<Span>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,13 +56,27 @@ impl Holdings {
         if self.bytes < HELD_BYTES { self.prefetch.saturating_sub(self.held.len()) } else { 0 }
     }
 
-    pub(super) fn hold(&mut self, Held { place, attempt, event }: &Held, now: Instant) {
+    pub(super) fn hold(&mut self, Held { place, attempt, event }: &mut Held, now: Instant) {
+        let mut span = None;
+        if let Content::Message(message) = &mut event.content
+            && let Some(parent) = Parent::of(&message.headers)
+        {
+            let consume = span_under!(
+                parent,
+                "consume",
+                otel.kind = "consumer",
+                event = event.id,
+                attempt = *attempt,
+                verdict = Empty
+            );
+            trace::pass_on(span.insert(consume), &mut message.headers);
+        }
         let changed_device =
             matches!(event.content, Content::DeviceChange { .. }).then(|| event.client.clone());
         self.bytes += place.bytes();
         let earlier = self.held.insert(
             event.id.clone(),
-            Holding { place: *place, attempt: *attempt, since: now, changed_device },
+            Holding { place: *place, attempt: *attempt, since: now, changed_device, span },
         );
         if let Some(earlier) = earlier {
             self.bytes -= earlier.place.bytes();
@@ -72,6 +90,9 @@ impl Holdings {
     pub(super) fn settle(&mut self, event_id: &str, verdict: Verdict, reason: &str) -> bool {
         let Some(holding) = self.held.remove(event_id) else { return false };
         self.bytes -= holding.place.bytes();
+        if let Some(span) = &holding.span {
+            span.record("verdict", tracing::field::debug(verdict));
+        }
         let (settlement, change) = match verdict {
             Verdict::Accept => (Settlement::Done, Some(ChangeState::Accepted)),
             Verdict::Refuse => (Settlement::Done, Some(ChangeState::Refused)),

@@ -130,6 +130,7 @@ mod tests {
             address: format!("pcp://{name}/x").parse().unwrap(),
             connection,
             connected_at: UNIX_EPOCH,
+            ip: None,
         }
     }
 

@@ -6,9 +6,11 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, ValueEnum};
+use ipnet::IpNet;
 use trunkline_model::{AccessRule, ServiceName};
 
 use super::limits::LimitFlags;
+use super::tls::{ClientTls, LinkTls, RouterTls};
 use super::values;
 
 /// A real-time relay between WebSocket clients and gRPC backends
@@ -24,6 +26,12 @@ pub enum Command {
     /// Hold client connections
     #[command(after_help = AFTER_HELP)]
     Node(NodeSettings),
+    /// Make whichever secrets a folder lacks, for --secrets-dir
+    Secrets(SecretsSettings),
+    /// Make a local authority and certificates from it, to try TLS out
+    Certs(CertsSettings),
+    /// Ask a server on this machine whether it is ready, and exit with 0 if it is
+    Health(HealthSettings),
 }
 
 const AFTER_HELP: &str = "\
@@ -77,6 +85,8 @@ pub struct RouterSettings {
     pub routing: Routing,
     #[command(flatten)]
     pub common: Common,
+    #[command(flatten)]
+    pub tls: RouterTls,
 }
 
 #[derive(Args)]
@@ -96,7 +106,36 @@ pub struct NodeSettings {
     #[command(flatten)]
     pub clients: Clients,
     #[command(flatten)]
+    pub link_tls: LinkTls,
+    #[command(flatten)]
     pub common: Common,
+}
+
+#[derive(Args)]
+pub struct SecretsSettings {
+    /// Where they are kept
+    #[arg(default_value = "secrets")]
+    pub folder: PathBuf,
+}
+
+#[derive(Args)]
+pub struct CertsSettings {
+    /// Where they are kept; what is there already, and has not expired, stays
+    #[arg(default_value = "certs")]
+    pub folder: PathBuf,
+    /// A name or IP address for the server's certificate, besides localhost and router
+    #[arg(long, value_name = "HOST", value_parser = values::host, value_delimiter = ',')]
+    pub host: Vec<String>,
+    /// The common name of a client's certificate, which also names its files
+    #[arg(long, value_name = "NAME", value_delimiter = ',', default_value = "client")]
+    pub client: Vec<String>,
+}
+
+#[derive(Args)]
+pub struct HealthSettings {
+    /// The server's admin address
+    #[arg(long, value_name = "ADDR", value_parser = values::listen, default_value = "127.0.0.1:9090")]
+    pub admin_listen: SocketAddr,
 }
 
 /// What a router has, and `dev` too.
@@ -111,6 +150,9 @@ pub struct Routing {
     /// The most identities whose routes are cached
     #[arg(long, value_name = "N", default_value = "1000000")]
     pub route_cache: NonZeroUsize,
+    /// How soon a backend is asked to connect afresh, so that new routers get their share
+    #[arg(long, value_name = "TIME", value_parser = values::seconds, default_value = "5m")]
+    pub max_connection_age: Duration,
 }
 
 /// What a node has, and `dev` too.
@@ -122,18 +164,9 @@ pub struct Clients {
     /// Send every Channel login to this host
     #[arg(long, value_name = "HOST", value_parser = values::host)]
     pub redirect_to: Option<String>,
-    /// Where clients connect with TLS
-    #[arg(long, value_name = "ADDR", value_parser = values::listen)]
-    pub tls_listen: Option<SocketAddr>,
-    /// The certificate chain for --tls-listen, in PEM
-    #[arg(long, value_name = "FILE")]
-    pub tls_cert: Option<PathBuf>,
-    /// The private key for --tls-listen, in PEM
-    #[arg(long, value_name = "FILE")]
-    pub tls_key: Option<PathBuf>,
-    /// The authority of any certificates that clients show, in PEM
-    #[arg(long, value_name = "FILE")]
-    pub client_ca: Option<PathBuf>,
+    /// Addresses or networks of load balancers, which must send a PROXY header
+    #[arg(long, value_name = "CIDR", value_parser = values::network, value_delimiter = ',')]
+    pub proxy_protocol_from: Vec<IpNet>,
     /// How the node appears in presence and logs [default: the host's name]
     #[arg(long, value_name = "NAME")]
     pub node_name: Option<String>,
@@ -146,13 +179,19 @@ pub struct Clients {
     /// The time over which a stopping node spreads the closing of its clients
     #[arg(long, value_name = "TIME", value_parser = values::time, default_value = "5s")]
     pub drain_time: Duration,
+    #[command(flatten)]
+    pub tls: ClientTls,
 }
 
 #[derive(Args)]
+#[command(next_help_heading = "General")]
 pub struct Common {
     /// A TOML file whose keys are these flags' names
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
+    /// A folder with a file for each secret that the environment lacks, such as api-key
+    #[arg(long, value_name = "FOLDER")]
+    pub secrets_dir: Option<PathBuf>,
     /// The authority of Redis's certificate, in PEM [default: the system's]
     #[arg(long, value_name = "FILE")]
     pub redis_ca: Option<PathBuf>,
@@ -168,6 +207,12 @@ pub struct Common {
     /// How log lines are written
     #[arg(long, value_enum, default_value = "text")]
     pub log_format: LogFormat,
+    /// Export traces to this OTLP collector's gRPC port
+    #[arg(long, value_name = "URL", value_parser = values::http_url)]
+    pub otlp_endpoint: Option<String>,
+    /// The share of messages that begin a trace, of those that come with none
+    #[arg(long, value_name = "0..1", value_parser = values::ratio, default_value = "0.001")]
+    pub trace_ratio: f64,
     /// How long a stopping server stays open but unready, so that its load balancer notices
     #[arg(long, value_name = "TIME", value_parser = values::time, default_value = "1s")]
     pub drain_delay: Duration,
@@ -198,7 +243,7 @@ pub enum LogFormat {
     Json,
 }
 
-impl From<LogFormat> for trunkline_runtime::logging::Format {
+impl From<LogFormat> for trunkline_runtime::telemetry::LogFormat {
     fn from(format: LogFormat) -> Self {
         match format {
             LogFormat::Text => Self::Text,

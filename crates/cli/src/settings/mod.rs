@@ -5,8 +5,12 @@ mod flags;
 mod limits;
 mod secrets;
 mod sources;
+mod tls;
 mod values;
 
-pub use flags::{Clients, Command, Common, DevSettings, NodeSettings, RouterSettings, Routing};
+pub use flags::{
+    CertsSettings, Clients, Command, Common, DevSettings, HealthSettings, NodeSettings,
+    RouterSettings, Routing, SecretsSettings,
+};
 pub use secrets::{SecretName, Secrets};
 pub use sources::load;

@@ -1,7 +1,7 @@
 //! Secrets, which never come from a flag: other users of the machine can read those.
 
 use std::collections::HashMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::{env, fs, io};
 
 use trunkline_runtime::Secret;
@@ -43,19 +43,29 @@ impl SecretName {
         }
     }
 
+    /// Its file in a folder of secrets: `api-key` for `TRUNKLINE_API_KEY`.
+    pub fn file_name(self) -> String {
+        self.variable().trim_start_matches("TRUNKLINE_").to_lowercase().replace('_', "-")
+    }
+
     /// An empty variable counts as unset, which is how Compose passes on one that it was not given.
-    fn read(self) -> Result<Option<Secret>, SecretError> {
+    fn read(self, folder: Option<&Path>) -> Result<Option<Secret>, SecretError> {
         let variable = self.variable();
         let set = |name: &str| env::var_os(name).filter(|value| !value.is_empty());
+        let read = |path: PathBuf| {
+            fs::read_to_string(&path).map_err(|cause| SecretError::File { variable, path, cause })
+        };
+        let in_folder = folder
+            .map(|folder| folder.join(self.file_name()))
+            .filter(|path| !matches!(path.try_exists(), Ok(false)));
         let text =
-            match (set(variable), set(&format!("{variable}_FILE")).map(PathBuf::from)) {
-                (None, None) => return Ok(None),
-                (Some(_), Some(_)) => return Err(SecretError::Twice(variable)),
-                (Some(value), None) => {
+            match (set(variable), set(&format!("{variable}_FILE")).map(PathBuf::from), in_folder) {
+                (None, None, None) => return Ok(None),
+                (Some(_), Some(_), _) => return Err(SecretError::Twice(variable)),
+                (Some(value), None, _) => {
                     value.into_string().map_err(|_| SecretError::NotText(variable))?
                 }
-                (None, Some(path)) => fs::read_to_string(&path)
-                    .map_err(|cause| SecretError::File { variable, path, cause })?,
+                (None, Some(path), _) | (None, None, Some(path)) => read(path)?,
             };
         let text = text.trim_start_matches('\u{feff}').trim();
         if text.is_empty() {
@@ -74,8 +84,9 @@ impl SecretName {
 pub struct Secrets(HashMap<SecretName, Secret>);
 
 impl Secrets {
-    pub fn load() -> Result<Self, SecretError> {
-        let read = |name: SecretName| name.read().map(|secret| Some((name, secret?))).transpose();
+    pub fn load(folder: Option<&Path>) -> Result<Self, SecretError> {
+        let read =
+            |name: SecretName| name.read(folder).map(|secret| Some((name, secret?))).transpose();
         SecretName::ALL.into_iter().filter_map(read).collect::<Result<_, _>>().map(Self)
     }
 

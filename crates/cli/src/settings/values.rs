@@ -1,9 +1,10 @@
 //! Parsers for the values of settings. Their errors say what was expected.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
 use bytesize::ByteSize;
+use ipnet::IpNet;
 use trunkline_model::Limits;
 
 type Parsed<T> = Result<T, &'static str>;
@@ -28,6 +29,25 @@ pub fn host_and_port(text: &str) -> Parsed<String> {
         host(name).is_ok() && port.parse::<u16>().is_ok_and(|port| port > 0)
     });
     has_port.then(|| text.to_owned()).ok_or("expected HOST:PORT")
+}
+
+pub fn network(text: &str) -> Parsed<IpNet> {
+    let network = text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
+    network.map_err(|_| "expected an IP address, or a network such as 10.0.0.0/8")
+}
+
+pub fn http_url(text: &str) -> Parsed<String> {
+    let authority = text
+        .strip_prefix("http://")
+        .and_then(|rest| host_and_port(rest.trim_end_matches('/')).ok());
+    authority.map(|_| text.to_owned()).ok_or("expected http://HOST:PORT")
+}
+
+pub fn ratio(text: &str) -> Parsed<f64> {
+    text.parse()
+        .ok()
+        .filter(|ratio| (0.0..=1.0).contains(ratio))
+        .ok_or("expected a number from 0 to 1")
 }
 
 pub fn count<T: TryFrom<u64>>(text: &str) -> Parsed<T> {

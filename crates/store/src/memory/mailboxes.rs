@@ -134,12 +134,10 @@ impl Mailboxes for MemoryStore {
         deposits: &[Deposit],
         limits: &Limits,
     ) -> Result<Deposited, StoreError> {
+        let Some(first) = deposits.first() else { return Ok(Deposited::default()) };
         let placements = deposits.iter().map(|deposit| self.place(deposit, limits)).collect();
-        let routes = match deposits.first() {
-            Some(first) => self.routes(&first.mailbox).await?,
-            None => Vec::new(),
-        };
-        Ok(Deposited { placements, routes })
+        let depth = self.mail.lock().mail(&first.mailbox, Instant::now()).letters.len();
+        Ok(Deposited { placements, routes: self.routes(&first.mailbox).await?, depth })
     }
 
     async fn exchange(

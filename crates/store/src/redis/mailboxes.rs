@@ -24,7 +24,7 @@ impl Mailboxes for RedisStore {
         limits: &Limits,
     ) -> Result<Deposited, StoreError> {
         let Some(first) = deposits.first() else {
-            return Ok(Deposited { placements: Vec::new(), routes: Vec::new() });
+            return Ok(Deposited::default());
         };
         let receipts: Vec<_> = deposits
             .iter()
@@ -56,7 +56,8 @@ impl Mailboxes for RedisStore {
                 .arg(receipt.as_ref().map_or("", |receipt| &receipt.token))
                 .arg(encode_message(message));
         }
-        let (codes, routes): (Vec<usize>, Vec<(String, String)>) = self.redis.run(&call).await?;
+        let (codes, routes, depth): (Vec<usize>, Vec<(String, String)>, usize) =
+            self.redis.run(&call).await?;
         let placement = |&code: &usize| {
             [Placement::Stored, Placement::Repeated, Placement::Full].get(code).copied()
         };
@@ -74,7 +75,7 @@ impl Mailboxes for RedisStore {
         let _ = self
             .unschedule_receipts(unused.filter_map(|(receipt, _)| receipt.as_ref()).collect())
             .await;
-        Ok(Deposited { placements, routes: parse_routes(&first.mailbox, &routes)? })
+        Ok(Deposited { placements, routes: parse_routes(&first.mailbox, &routes)?, depth })
     }
 
     async fn exchange(

@@ -134,7 +134,8 @@ fn route_call(script: &'static Script, parts: &[&str], client: &Presence) -> Cal
 
 fn listing(client: &Presence) -> String {
     let since = client.connected_at.duration_since(UNIX_EPOCH).unwrap_or_default();
-    format!("{}\0{}\0{}", client.address, client.connection.serial, since.as_nanos())
+    let ip = client.ip.map(|ip| ip.to_string()).unwrap_or_default();
+    format!("{}\0{}\0{}\0{ip}", client.address, client.connection.serial, since.as_nanos())
 }
 
 fn parse_listing(node: &NodeId, member: &str) -> Option<Presence> {
@@ -143,5 +144,6 @@ fn parse_listing(node: &NodeId, member: &str) -> Option<Presence> {
         address: fields.next()?.parse().ok()?,
         connection: ConnectionId { node: node.clone(), serial: fields.next()?.parse().ok()? },
         connected_at: UNIX_EPOCH + Duration::from_nanos(fields.next()?.parse().ok()?),
+        ip: fields.next()?.parse().ok(),
     })
 }

@@ -1,4 +1,4 @@
--- Returns {{0 for stored, 1 for repeated or 2 for full, ...}, the identity's routes}.
+-- Returns {{0 for stored, 1 for repeated or 2 for full, ...}, the identity's routes, its letters}.
 local max_letters, max_bytes = tonumber(ARGV[2]), tonumber(ARGV[3])
 
 local function has_room(instance, size)
@@ -46,4 +46,4 @@ end
 -- Afterwards, because Redis enforces its memory limit only on a script's first write.
 clear_expired()
 expire_keys()
-return {placements, redis.call('HGETALL', routes)}
+return {placements, redis.call('HGETALL', routes), redis.call('ZCARD', order)}

@@ -1,0 +1,145 @@
+//! The flags for TLS, and what they add up to.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+use clap::Args;
+use trunkline_runtime::tls::{Acceptor, Certificates, ClientCertificates, Connector, Identity};
+
+use super::values;
+
+#[derive(Args)]
+#[command(next_help_heading = "TLS (files are PEM, and are read again when they change)")]
+pub struct ClientTls {
+    /// Where clients connect with TLS
+    #[arg(long, value_name = "ADDR", value_parser = values::listen)]
+    pub tls_listen: Option<SocketAddr>,
+    /// The certificate chain for --tls-listen
+    #[arg(long, value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "FILE")]
+    tls_key: Option<PathBuf>,
+    /// The authority of any certificates that clients show
+    #[arg(long, value_name = "FILE")]
+    client_ca: Option<PathBuf>,
+    /// Refuse a TLS client that shows none
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_value = "false", default_missing_value = "true", action = clap::ArgAction::Set)]
+    require_client_cert: bool,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "TLS (files are PEM, and are read again when they change)")]
+pub struct RouterTls {
+    /// Serve the API with TLS, and this certificate chain
+    #[arg(long, value_name = "FILE")]
+    grpc_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "FILE")]
+    grpc_key: Option<PathBuf>,
+    /// Also require of backends a certificate from this authority
+    #[arg(long, value_name = "FILE")]
+    grpc_client_ca: Option<PathBuf>,
+    /// Serve links with TLS, and this certificate chain
+    #[arg(long, value_name = "FILE")]
+    link_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "FILE")]
+    link_key: Option<PathBuf>,
+    /// Also require of nodes a certificate from this authority
+    #[arg(long, value_name = "FILE")]
+    link_client_ca: Option<PathBuf>,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "TLS (files are PEM, and are read again when they change)")]
+pub struct LinkTls {
+    /// Link with TLS, to routers whose certificates are from this authority
+    #[arg(long, value_name = "FILE")]
+    link_ca: Option<PathBuf>,
+    /// A certificate chain to show to routers
+    #[arg(long, value_name = "FILE")]
+    link_client_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "FILE")]
+    link_client_key: Option<PathBuf>,
+}
+
+impl ClientTls {
+    pub fn acceptor(
+        &self,
+        certificates: &mut Certificates,
+    ) -> Result<Option<(SocketAddr, Acceptor)>> {
+        let clients = match (self.client_ca.clone(), self.require_client_cert) {
+            (None, false) => ClientCertificates::Ignored,
+            (None, true) => bail!("--require-client-cert needs --client-ca"),
+            (Some(authority), false) => ClientCertificates::Optional(authority),
+            (Some(authority), true) => ClientCertificates::Required(authority),
+        };
+        match (self.tls_listen, identity("--tls", &self.tls_cert, &self.tls_key)?) {
+            (None, None) if self.client_ca.is_none() => Ok(None),
+            (None, _) => bail!("--tls-cert, --tls-key and --client-ca need --tls-listen"),
+            (Some(_), None) => bail!("--tls-listen needs --tls-cert and --tls-key"),
+            (Some(address), Some(identity)) => {
+                let acceptor = certificates.acceptor("client", "http/1.1", identity, clients);
+                Ok(Some((address, acceptor.context("--tls-cert, --tls-key or --client-ca")?)))
+            }
+        }
+    }
+}
+
+impl RouterTls {
+    /// For the API, and for links.
+    pub fn acceptors(
+        &self,
+        certificates: &mut Certificates,
+    ) -> Result<(Option<Acceptor>, Option<Acceptor>)> {
+        let mut acceptor = |purpose, certificate, key, authority: &Option<PathBuf>| {
+            let flags = format!("--{purpose}");
+            let Some(identity) = identity(&flags, certificate, key)? else {
+                return if authority.is_none() {
+                    Ok(None)
+                } else {
+                    bail!("{flags}-client-ca needs {flags}-cert and {flags}-key")
+                };
+            };
+            let clients =
+                authority.clone().map_or(ClientCertificates::Ignored, ClientCertificates::Required);
+            let acceptor = certificates.acceptor(purpose, "h2", identity, clients);
+            acceptor
+                .map(Some)
+                .with_context(|| format!("{flags}-cert, {flags}-key or {flags}-client-ca"))
+        };
+        let api = acceptor("grpc", &self.grpc_cert, &self.grpc_key, &self.grpc_client_ca)?;
+        Ok((api, acceptor("link", &self.link_cert, &self.link_key, &self.link_client_ca)?))
+    }
+}
+
+impl LinkTls {
+    pub fn connector(&self, certificates: &mut Certificates) -> Result<Option<Connector>> {
+        match (
+            self.link_ca.clone(),
+            identity("--link-client", &self.link_client_cert, &self.link_client_key)?,
+        ) {
+            (None, None) => Ok(None),
+            (None, Some(_)) => bail!("--link-client-cert needs --link-ca"),
+            (Some(authority), identity) => certificates
+                .connector("link", authority, identity)
+                .map(Some)
+                .context("--link-ca, --link-client-cert or --link-client-key"),
+        }
+    }
+}
+
+fn identity(
+    flags: &str,
+    certificate: &Option<PathBuf>,
+    key: &Option<PathBuf>,
+) -> Result<Option<Identity>> {
+    match (certificate.clone(), key.clone()) {
+        (Some(certificate), Some(key)) => Ok(Some(Identity { certificate, key })),
+        (None, None) => Ok(None),
+        _ => bail!("{flags}-cert and {flags}-key go together"),
+    }
+}
