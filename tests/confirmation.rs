@@ -127,3 +127,41 @@ async fn a_live_send_gets_a_receipt_if_it_was_sent() {
     assert_eq!(api.outcome(live_with_receipt(&device.address(), "unread")).await, Outcome::Sent);
     assert_eq!(receipt(&mut consumer).await, (device.address(), "unread".into(), Outcome::Expired));
 }
+
+#[tokio::test]
+async fn a_confirmation_is_recorded_even_if_redis_refuses_it_at_first() {
+    let cluster = Cluster::of(1, 1).with("TRUNKLINE_CONFIRM_TIME", "30s").start().await;
+    let (api, (mut client, device)) = (cluster.routers[0].api(), cluster.nodes[0].enrol().await);
+    let mut consumer = api.consume("shop", 0).await;
+    let refuse_writes =
+        async |on| cluster.redis.query::<()>(&["CONFIG", "SET", "min-replicas-to-write", on]).await;
+    let confirm_meanwhile = async {
+        assert_eq!(client.text().await, "INC:shop:m");
+        refuse_writes("1").await;
+        client.is_quiet().await;
+    };
+    assert_eq!(
+        tokio::join!(
+            api.outcome(confirmed(live_with_receipt(&device.address(), "m"))),
+            confirm_meanwhile
+        )
+        .0,
+        Outcome::Delivered
+    );
+    cluster.routers[0].metric_reaches("router_store_up", 0).await;
+    refuse_writes("0").await;
+    assert_eq!(receipt(&mut consumer).await.2, Outcome::Delivered);
+}
+
+#[tokio::test]
+async fn a_service_whose_spool_is_full_of_receipts_may_ask_for_no_more() {
+    let cluster = Cluster::of(1, 0).with("TRUNKLINE_MAX_SPOOL_MESSAGES", "1").start().await;
+    let (api, mut ids) = (cluster.routers[0].api(), 0..);
+    let mut send = |receipt| SendRequest {
+        receipt,
+        ..stored(ABSENT, ids.next().unwrap(), Duration::from_millis(1))
+    };
+    until(async || only(api.deliveries(send(true)).await).reason.contains("no room for receipts"))
+        .await;
+    assert_eq!(api.outcome(send(false)).await, Outcome::Stored);
+}

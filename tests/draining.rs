@@ -9,7 +9,7 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_tungstenite::tungstenite::Message;
 use trunkline_client::Code;
-use trunkline_client::api::{Outcome, SendRequest, SendStreamRequest};
+use trunkline_client::api::{CallRequest, Outcome, SendRequest, SendStreamRequest};
 
 use crate::rig::*;
 
@@ -115,4 +115,24 @@ async fn a_router_drops_readiness_finishes_its_calls_and_tells_streams_to_come_b
     assert!(cluster.routers[0].exit().await.success());
     assert_eq!(cluster.redis.query::<usize>(&["XLEN", "tl:{spool:shop}:events"]).await, 0);
     assert_eq!(cluster.routers[1].api().send(&device.address(), "after").await, Outcome::Sent);
+}
+
+#[tokio::test]
+async fn a_draining_node_waits_for_the_reply_to_a_call() {
+    let mut cluster = Cluster::of(1, 1).with("TRUNKLINE_DRAIN_DELAY", "0").start().await;
+    let (mut relay, (mut client, device)) =
+        (cluster.routers[0].api().relay(), cluster.nodes[0].v2(None).await);
+    let reply_late = async {
+        assert_eq!(client.text().await, "CALL:shop:1:?");
+        cluster.nodes[0].terminate();
+        until(async || cluster.redis.query::<Vec<String>>(&["KEYS", "*:routes"]).await.is_empty())
+            .await;
+        client.send("REPLY:1:!").await;
+        assert_eq!(client.closed().await.0, 1012);
+    };
+    let (response, ()) = tokio::join!(
+        relay.call(CallRequest { target: device.address(), message: request(&[], "?").message }),
+        reply_late
+    );
+    assert_eq!(response.unwrap().into_inner().reply.unwrap().body, "!");
 }

@@ -145,3 +145,28 @@ async fn mail_stored_by_a_router_that_cannot_reach_the_node_still_arrives() {
     cluster.routers[0].kill();
     assert_eq!(client.text().await, "INC:shop:unannounced");
 }
+
+#[tokio::test]
+async fn mail_stored_by_a_router_that_was_never_linked_still_arrives() {
+    let mut cluster = Cluster::of(2, 0);
+    let mut node = Node::new(&cluster.redis.url(), [cluster.routers[0].link, free_port()]);
+    cluster = cluster.start().await;
+    node.start();
+    node.ready().await;
+    let ((mut client, device), api) = (node.enrol().await, cluster.routers[1].api());
+    assert_eq!(api.send("device://*", "it knows of the node").await, Outcome::Unavailable);
+    assert_eq!(api.outcome(stored(&device.address(), "unannounced", HOUR)).await, Outcome::Stored);
+    assert_eq!(client.text().await, "INC:shop:unannounced");
+}
+
+#[tokio::test]
+async fn a_large_message_is_stored_for_many_targets() {
+    let cluster = Cluster::of(1, 0).start().await;
+    let targets: Vec<_> = (0..150).map(|number| format!("pcp://host{number}/agent")).collect();
+    let send =
+        SendRequest { targets, ttl: HOUR.try_into().ok(), ..request(&[], vec![0; 1024 * 1024]) };
+    assert_eq!(
+        cluster.routers[0].api().stream(vec![send], 1).await.concat(),
+        [Outcome::Stored; 150]
+    );
+}

@@ -150,16 +150,73 @@ async fn flushing_scripts_under_load_shows_no_error_and_doubles_nothing() {
 }
 
 #[tokio::test]
-async fn a_redis_that_is_out_of_memory_refuses_new_mail_and_keeps_the_old() {
+async fn a_redis_that_is_out_of_memory_takes_no_more_and_can_still_be_drained() {
     let cluster = Cluster::of(1, 1).start().await;
-    let (api, device) = (cluster.routers[0].api(), cluster.nodes[0].absent_device().await);
+    let (api, (mut client, device)) = (cluster.routers[0].api(), cluster.nodes[0].v2(None).await);
+    assert_eq!(client.ask("OUT:shop:1:spooled").await, "OUT:shop:1:ACK");
+    client.close().await;
     assert_eq!(api.outcome(stored(&device.address(), "old", HOUR)).await, Outcome::Stored);
+
     cluster.redis.query::<()>(&["CONFIG", "SET", "maxmemory", "1"]).await;
     assert_eq!(api.outcome(stored(&device.address(), "refused", HOUR)).await, Outcome::Unavailable);
-
-    cluster.redis.query::<()>(&["CONFIG", "SET", "maxmemory", "0"]).await;
-    let mut client = cluster.nodes[0].greet().await;
-    until(async || client.ask(&device.auth()).await == "AUTH:SUCCESS").await;
+    let mut client = cluster.nodes[0].log_in(&device).await;
     assert_eq!(client.text().await, "INC:shop:old");
-    client.is_quiet().await;
+    assert_eq!(client.ask("OUT:shop:2:refused").await, "OUT:shop:2:NACK");
+    let mut consumer = api.consume("shop", 0).await;
+    let event = soon(consumer.next()).await.unwrap();
+    consumer.accept(&event).await.unwrap();
+    until(async || cluster.redis.query::<usize>(&["XLEN", "tl:{spool:shop}:events"]).await == 0)
+        .await;
+    assert_eq!(cluster.redis.query::<Vec<String>>(&["KEYS", "*:mail-order"]).await, [""; 0]);
+}
+
+#[tokio::test]
+async fn a_login_that_is_written_and_then_abandoned_leaves_the_old_connection_reachable() {
+    let mut cluster = Cluster::of(2, 2);
+    cluster.redis.start().await;
+    let proxy = Proxy::to(cluster.redis.port);
+    cluster.nodes[1].args(["--redis", &format!("redis://{}", loopback(proxy.port))]);
+    let url = cluster.redis.url();
+    let mut cluster = cluster.start_on(&url).await;
+    let (mut client, mut second) = (cluster.nodes[0].enrol().await, cluster.nodes[1].greet().await);
+    let key = format!("tl:{{{}}}:routes", client.1.address());
+    // A new router has no cached route to fall back on.
+    cluster.routers[1].kill().start();
+    cluster.linked().await;
+
+    proxy.black_hole();
+    assert_eq!(second.ask(&client.1.auth()).await, "AUTH:RETRY");
+    cluster.nodes[1].freeze();
+    proxy.heal();
+    until(async || {
+        cluster.redis.query::<String>(&["HGET", &key, ""]).await.matches(';').count() == 2
+    })
+    .await;
+    cluster.nodes[1].kill();
+
+    let api = cluster.routers[1].api();
+    assert_eq!(api.outcome(stored(&client.1.address(), "mail", HOUR)).await, Outcome::Stored);
+    assert_eq!(client.0.text().await, "INC:shop:mail");
+    until(async || {
+        let outcome = api.send(&client.1.address(), "live").await;
+        assert_ne!(outcome, Outcome::Offline);
+        outcome == Outcome::Sent
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_frozen_redis_holds_up_neither_a_sends_live_targets_nor_its_answer() {
+    let cluster = Cluster::of(1, 1).start().await;
+    let (mut client, device) = cluster.nodes[0].enrol().await;
+    cluster.redis.process.freeze();
+    let mut send = tonic::Request::new(request(&["topic://news", &device.address()], "x"));
+    send.set_timeout(Duration::from_millis(1800));
+    let deliveries =
+        cluster.routers[0].api().relay().send(send).await.unwrap().into_inner().deliveries;
+    assert_eq!(
+        [deliveries[0].outcome(), deliveries[1].outcome()],
+        [Outcome::Unknown, Outcome::Sent]
+    );
+    assert_eq!(client.text().await, "INC:shop:x");
 }

@@ -168,3 +168,19 @@ async fn a_stalled_service_holds_up_neither_the_socket_nor_another_service() {
         stalled.accept(&event).await.unwrap();
     }
 }
+
+#[tokio::test]
+async fn events_that_were_only_prefetched_do_not_become_dead_letters() {
+    let cluster = Cluster::of(1, 1).with("TRUNKLINE_MAX_ATTEMPTS", "1").start().await;
+    let (api, (mut client, _)) = (cluster.routers[0].api(), cluster.nodes[0].enrol().await);
+    post(&mut client, 0..10).await;
+    until(async || length(&cluster, "events").await == 10).await;
+    for number in 0..3 {
+        let mut consumer = api.consume("shop", 0).await;
+        let event = next(&mut consumer).await;
+        assert_eq!(body(&event), number.to_string());
+        consumer.accept(&event).await.unwrap();
+        soon(consumer.close()).await.unwrap();
+    }
+    assert_eq!((length(&cluster, "events").await, length(&cluster, "dead").await), (7, 0));
+}

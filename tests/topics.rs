@@ -140,3 +140,25 @@ async fn a_message_lost_on_a_link_is_fetched_from_the_history() {
     cluster.linked().await;
     client.is_quiet().await;
 }
+
+#[tokio::test]
+async fn a_topics_first_subscribers_on_a_node_miss_nothing_however_they_race() {
+    let cluster = open(1, 1).start().await;
+    let api = cluster.routers[0].api();
+    let publisher = async {
+        loop {
+            publish(&api, 0..50).await;
+        }
+    };
+    let waves = async {
+        for _ in 0..20 {
+            let wave = (0..10).map(async |_| {
+                let (mut client, _) = subscriber(&cluster.nodes[0], None).await;
+                next(&mut client).await;
+            });
+            futures_util::future::join_all(wave).await;
+            cluster.nodes[0].metric_reaches("node_client_sockets", 0).await;
+        }
+    };
+    tokio::select! { () = waves => {}, () = publisher => {} }
+}

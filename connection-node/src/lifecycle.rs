@@ -92,5 +92,5 @@ impl Node {
 }
 
 const LONGEST_GAP: Duration = Duration::from_millis(5);
-const FINISH_TIME: Duration = Duration::from_secs(12);
+const FINISH_TIME: Duration = Duration::from_secs(18);
 const ISOLATION_TICK: Duration = Duration::from_millis(250);

@@ -65,6 +65,12 @@ impl Readiness for Node {
         if !self.lease.is_held() {
             return Err("the node cannot reach the store");
         }
+        // A router learns of a node by its link, or else by its next look at the leases.
+        if !self.lease.is_older_than(self.config.limits.lease / 6)
+            && !self.links.reach_all(&self.config.routers)
+        {
+            return Err("some router has yet to hear of the node");
+        }
         Ok(())
     }
 }

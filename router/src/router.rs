@@ -18,7 +18,7 @@ use crate::RouterConfig;
 use crate::cluster::{Roster, Surveyor};
 use crate::dispatch::{Depositor, Dispatcher};
 use crate::metrics::Metrics;
-use crate::spool::Appender;
+use crate::spool::{Appender, Backlogged};
 use crate::watch::Watchers;
 
 pub struct Router {
@@ -33,6 +33,7 @@ pub struct Router {
     in_flight: Arc<Semaphore>,
     pub(crate) depositor: Depositor,
     pub(crate) appender: Appender,
+    pub(crate) backlogged: Backlogged,
     pub(crate) watchers: Watchers,
     pub(crate) metrics: Metrics,
     /// Work that a stopping router waits for.
@@ -53,6 +54,7 @@ impl Router {
             in_flight: Arc::new(Semaphore::new(IN_FLIGHT_BYTES)),
             depositor: Depositor::default(),
             appender: Appender::default(),
+            backlogged: Backlogged::default(),
             watchers: Watchers::default(),
             metrics: Metrics::new(metrics),
             tasks: TaskTracker::new(),

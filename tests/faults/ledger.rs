@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fmt;
 use std::ops::Range;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use trunkline_client::api::Outcome;
 
@@ -17,6 +17,8 @@ pub struct Ledger {
     pub arrivals: Vec<(usize, String, usize)>,
     /// By message id.
     pub posts: Vec<Posted>,
+    /// Times in which a device was logged in and receiving, on one connection.
+    pub stays: Vec<(String, Range<Instant>)>,
     /// The consumers' output.
     pub consumed: String,
     /// Times in which Redis itself lost writes.
@@ -30,6 +32,7 @@ pub struct Sent {
     pub target: String,
     pub is_stored: bool,
     pub wants_receipt: bool,
+    pub began: Instant,
     /// `None` if the call failed.
     pub told: Option<(Outcome, Instant)>,
 }
@@ -51,9 +54,12 @@ pub const LOST: &str = "promised, and never received";
 const LOST_POST: &str = "acknowledged, and never consumed";
 const LOST_RECEIPT: &str = "no DELIVERED receipt";
 const DENIED: &str = "received, though said not to be sent";
+const FALSE_OFFLINE: &str = "said to be offline, though connected throughout";
 const MISROUTED: &str = "misrouted";
 const REORDERED: &str = "out of order";
 const DOUBLED: &str = "repeated, where it may not be";
+
+const IN_TRANSIT: Duration = Duration::from_secs(1);
 
 impl Ledger {
     /// Promises made from `horizon` on are not yet held against anyone.
@@ -78,6 +84,17 @@ impl Ledger {
                     audit.expect(!sent.wants_receipt || receipts.contains(&id), LOST_RECEIPT, id);
                 }
                 _ => {}
+            }
+            if let Some((Outcome::Offline, told_at)) = sent.told {
+                // What a node wrote before it let go can arrive a while after.
+                let covers = |stay: &Range<Instant>| {
+                    stay.start < sent.began && told_at + IN_TRANSIT < stay.end
+                };
+                audit.expect(
+                    !self.stays.iter().any(|(device, stay)| covers(stay) && *device == sent.target),
+                    FALSE_OFFLINE,
+                    id,
+                );
             }
             audit.expect(!receipts.contains(&id) || received.contains(&id), LOST, id);
         }
@@ -175,6 +192,7 @@ fn each_kind_of_wrong_is_found() {
         target: "a".into(),
         is_stored: outcome == Outcome::Stored,
         wants_receipt,
+        began: then,
         told: Some((outcome, then)),
     };
     let (live, posted) =
@@ -194,15 +212,17 @@ fn each_kind_of_wrong_is_found() {
         posts: vec![posted.clone(), posted],
         consumed: "post 1 a e1\npost 1 a e2\npost 0 a".into(),
         excused: Vec::new(),
+        stays: vec![("a".into(), then - IN_TRANSIT..then + 2 * IN_TRANSIT)],
     };
     let expected = [
         (LOST, vec![0]),
         (LOST_RECEIPT, vec![1]),
         (DENIED, vec![2]),
+        (FALSE_OFFLINE, vec![2]),
         (MISROUTED, vec![3]),
         (REORDERED, vec![4]),
         (DOUBLED, vec![5, 1]),
         (LOST_POST, vec![0]),
     ];
-    assert_eq!(ledger.audit(then + std::time::Duration::from_secs(1)).findings, expected.into());
+    assert_eq!(ledger.audit(then + IN_TRANSIT).findings, expected.into());
 }

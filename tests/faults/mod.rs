@@ -90,6 +90,7 @@ async fn a_broken_delivery_fails_the_audit() {
             target: device.address(),
             is_stored: true,
             wants_receipt: false,
+            began: Instant::now(),
             told: None,
         });
         sends.len() - 1

@@ -18,7 +18,7 @@ use crate::rig::{Api, Client, Device, HOUR, only, stored};
 #[derive(Clone)]
 pub struct Traffic {
     pub ledger: Arc<Mutex<Ledger>>,
-    /// Ends the sending. Devices go on receiving.
+    /// Ends the sending. Devices then stay where they are, so mail that needs a reconnect is missed.
     pub quiet: CancellationToken,
     pub seed: u64,
 }
@@ -47,20 +47,25 @@ impl Traffic {
         let mut socket = timeout(SILENCE, Client::connect(node)).await.ok()?.ok()?.socket;
         socket.feed("HELO:v2:600".into()).await.ok()?;
         socket.send(device.auth().into()).await.ok()?;
-        let (mut ticks, mut heard_at, mut is_logged_in) =
-            (interval(Duration::from_millis(200)), Instant::now(), false);
+        let (mut ticks, mut heard_at, mut stay) =
+            (interval(Duration::from_millis(200)), Instant::now(), None::<usize>);
         ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-        while heard_at.elapsed() < SILENCE && Instant::now() < leave_at {
+        while heard_at.elapsed() < SILENCE
+            && (Instant::now() < leave_at || self.quiet.is_cancelled())
+        {
             let frame = tokio::select! {
                 frame = socket.next() => frame?.ok()?,
                 _ = ticks.tick() => {
-                    let posts = is_logged_in && !self.quiet.is_cancelled();
+                    let posts = stay.is_some() && !self.quiet.is_cancelled();
                     socket.send(if posts { self.post(device) } else { "PING".into() }.into()).await.ok()?;
                     continue;
                 }
             };
             heard_at = Instant::now();
             let Message::Text(text) = frame else { continue };
+            if let Some(stay) = stay.filter(|_| text.starts_with("INC")) {
+                self.ledger.lock().stays[stay].1.end = heard_at;
+            }
             match text.split(':').collect::<Vec<_>>()[..] {
                 ["INC", "shop", id, body] if id == body => self.ledger.lock().arrivals.push((
                     id.parse().unwrap(),
@@ -71,7 +76,11 @@ impl Traffic {
                     self.ledger.lock().posts[id.parse::<usize>().unwrap()].acknowledged =
                         Some(heard_at)
                 }
-                ["AUTH", "SUCCESS"] => is_logged_in = true,
+                ["AUTH", "SUCCESS"] => {
+                    let stays = &mut self.ledger.lock().stays;
+                    stay = Some(stays.len());
+                    stays.push((device.address(), heard_at..heard_at));
+                }
                 ["AUTH", "RETRY"] => return None,
                 ["HELO", "v2"] | ["PONG"] | ["OUT", "shop", _, "NACK"] => {}
                 _ => panic!("a node said {text}"),
@@ -98,7 +107,14 @@ impl Traffic {
                 let sends = &mut self.ledger.lock().sends;
                 let request = stored(&target, sends.len(), HOUR);
                 ids.push(sends.len());
-                sends.push(Sent { sender, target, is_stored, wants_receipt: receipt, told: None });
+                sends.push(Sent {
+                    sender,
+                    target,
+                    is_stored,
+                    wants_receipt: receipt,
+                    began: Instant::now(),
+                    told: None,
+                });
                 SendRequest { ttl: request.ttl.filter(|_| is_stored), receipt, confirm, ..request }
             };
             let sends: Vec<_> = (0..30).map(send).collect();

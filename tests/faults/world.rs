@@ -44,10 +44,8 @@ impl World {
         let mut cluster = Cluster::of(2, 2);
         cluster.redis.process.args(["--appendonly", "yes", "--appendfsync", "always"]);
         let links = cluster.proxy_links();
-        let cluster = cluster
-            .with("TRUNKLINE_CONFIRM_TIME", "1s")
-            .with("TRUNKLINE_DRAIN_DELAY", "200ms")
-            .with("TRUNKLINE_MAX_ATTEMPTS", "1000");
+        let cluster =
+            cluster.with("TRUNKLINE_CONFIRM_TIME", "1s").with("TRUNKLINE_DRAIN_DELAY", "200ms");
         let cluster = match &sentinels {
             Some(sentinels) => cluster.start_on(&sentinels.url()).await,
             None => cluster.start().await,

@@ -12,6 +12,7 @@ contract!(
     the_newest_login_owns_the_address,
     a_republished_connection_keeps_its_fence_and_loses_to_a_higher,
     an_identity_has_a_route_for_each_instance,
+    an_abandoned_login_leaves_the_working_connections_route,
     a_nodes_clients_are_listed_in_order,
     a_revoked_identity_can_neither_log_in_nor_be_republished,
     a_term_lasts_until_the_lease_lapses_or_is_released,
@@ -35,7 +36,7 @@ async fn claim(store: &dyn Store, client: &Presence, fence: Option<Fence>) -> Re
     only(store.register(&[Claim { client: client.clone(), fence }]).await).unwrap()
 }
 
-async fn log_in(store: &dyn Store, client: &Presence) -> (Fence, Option<NodeId>) {
+async fn log_in(store: &dyn Store, client: &Presence) -> (Fence, Vec<NodeId>) {
     match claim(store, client, None).await {
         Registration::Won { fence, displaced, .. } => (fence, displaced),
         lost => panic!("a login cannot lose: {lost:?}"),
@@ -54,7 +55,7 @@ async fn the_newest_login_owns_the_address(store: &dyn Store) {
     let (old, new) = (client(ABSENT, "a", 1), client(ABSENT, "b", 1));
     let ((first, nobody), (second, displaced)) =
         (log_in(store, &old).await, log_in(store, &new).await);
-    assert_eq!((first < second, nobody, displaced), (true, None, Some(node("a"))));
+    assert_eq!((first < second, nobody, displaced), (true, vec![], vec![node("a")]));
 
     store.unregister(std::slice::from_ref(&old)).await.unwrap();
     assert_eq!(owners(store, ABSENT).await, [format!("{ABSENT} on b")]);
@@ -68,15 +69,15 @@ async fn a_republished_connection_keeps_its_fence_and_loses_to_a_higher(store: &
         (client("pcp://h/x", "a", 1), client("pcp://h/x", "b", 1), Fence(1 << 52));
     assert_eq!(
         claim(store, &old, Some(Fence(5))).await,
-        Registration::Won { fence: Fence(5), displaced: None, has_news: false }
+        Registration::Won { fence: Fence(5), displaced: vec![], has_news: false }
     );
     assert_eq!(
         claim(store, &new, Some(future)).await,
-        Registration::Won { fence: future, displaced: Some(node("a")), has_news: false }
+        Registration::Won { fence: future, displaced: vec![node("a")], has_news: false }
     );
     assert_eq!(
         claim(store, &new, Some(future)).await,
-        Registration::Won { fence: future, displaced: None, has_news: false }
+        Registration::Won { fence: future, displaced: vec![node("a")], has_news: false }
     );
     assert_eq!(claim(store, &old, Some(Fence(5))).await, Registration::Lost { to: future });
     assert_eq!(
@@ -84,6 +85,16 @@ async fn a_republished_connection_keeps_its_fence_and_loses_to_a_higher(store: &
         Fence(future.0 + 1),
         "a fence beats the last even if the clock is behind it"
     );
+}
+
+async fn an_abandoned_login_leaves_the_working_connections_route(store: &dyn Store) {
+    let [working, abandoned, newest] =
+        [("a", 1), ("b", 1), ("b", 11)].map(|(on, serial)| client(ABSENT, on, serial));
+    log_in(store, &working).await;
+    log_in(store, &abandoned).await;
+    assert_eq!(log_in(store, &newest).await.1, [node("a"), node("b")]);
+    store.unregister(&[abandoned, newest]).await.unwrap();
+    assert_eq!(owners(store, ABSENT).await, [format!("{ABSENT} on a")]);
 }
 
 async fn an_identity_has_a_route_for_each_instance(store: &dyn Store) {

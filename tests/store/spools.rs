@@ -17,6 +17,7 @@ contract!(
     a_retry_waits_its_time_and_the_last_becomes_a_dead_letter,
     a_lost_consumers_events_return_in_order,
     the_doorbell_rings_for_new_events,
+    only_the_oldest_of_a_lost_consumers_events_is_blamed,
 );
 
 struct Shop<'a> {
@@ -199,4 +200,17 @@ async fn the_doorbell_rings_for_new_events(store: &dyn Store) {
     rung.unwrap();
     shop.fetch("c", 1).await;
     soon(bell.wait(2 * PATIENCE)).await.expect("it rings again for what a consumer left behind");
+}
+
+async fn only_the_oldest_of_a_lost_consumers_events_is_blamed(store: &dyn Store) {
+    let shop = Shop::new(store, Limits { delivery_attempts: 2, ..Limits::DEFAULT }).await;
+    shop.append("a", 1, 0..3).await;
+    for held in shop.fetch("polite", 9).await {
+        shop.settle("polite", &held, Settlement::Return).await;
+    }
+    for expected in [0..3, 0..3, 1..3, 1..3] {
+        assert_eq!(numbers(&shop.fetch("crashes", 9).await), Vec::from_iter(expected));
+        store.leave(&consumer("crashes"), &shop.limits).await.unwrap();
+    }
+    assert_eq!((shop.depth().await.dead_letters, only(shop.fetch("c", 9).await).attempt), (2, 6));
 }

@@ -33,6 +33,10 @@ impl Awaited {
         self.live.is_empty() && self.letters.is_empty() && self.calls.is_empty()
     }
 
+    pub(super) fn has_calls(&self, now: Instant) -> bool {
+        self.calls.values().any(|call| call.deadline > now)
+    }
+
     pub(super) fn wrote_message(&mut self, followup: Followup, counter: &Counter, now: Instant) {
         while self.live.pop_front_if(|(_, oldest)| oldest.deadline <= now).is_some() {}
         if self.live.len() == MAX_AWAITED {

@@ -6,15 +6,41 @@ use std::time::{Duration, Instant};
 
 use tokio::time::timeout;
 use tokio_tungstenite::tungstenite::{Error, Message as WsMessage};
-use trunkline_protocols::{CloseCause, Session};
+use trunkline_protocols::{Close, CloseCause, Session};
 
-use super::duties::remove_confirmed;
+use super::duties::{Duties, remove_confirmed};
 use super::{Driver, Phase, received};
 use crate::adapters::Adapter;
 use crate::client::Client;
 use crate::wire::Ending;
 
+/// A close that the node has decided on. If it is draining, the close waits for work in flight: first
+/// for the replies to calls, and then, reading no more, for the fate of what the client has sent.
+pub(super) struct Parting {
+    close: Close,
+    pub(super) calls_until: Option<Instant>,
+}
+
+impl Parting {
+    pub(super) fn new(close: Close, now: Instant) -> Self {
+        Self { close, calls_until: Some(now + CALL_TIME) }
+    }
+}
+
 impl<A: Adapter> Driver<A> {
+    pub(super) fn part_if_due(&mut self, now: Instant) -> Result<(), Ending> {
+        let Some(Duties { parting: Some(parting), awaited, .. }) = self.duties.as_deref_mut()
+        else {
+            return Ok(());
+        };
+        parting.calls_until.take_if(|until| *until <= now || !awaited.has_calls(now));
+        let may_wait = parting.close.cause == CloseCause::Restarting;
+        if may_wait && (parting.calls_until.is_some() || self.posted_bytes > 0) {
+            return Ok(());
+        }
+        Err(Ending::ServerClosed(parting.close.clone()))
+    }
+
     pub(super) async fn finish(&mut self, ending: Ending) {
         let node = self.adapter.node().clone();
         let reason = match &ending {
@@ -80,3 +106,4 @@ impl<A: Adapter> Driver<A> {
 }
 
 const CLOSE_TIME: Duration = Duration::from_secs(2);
+const CALL_TIME: Duration = Duration::from_secs(5);

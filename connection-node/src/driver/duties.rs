@@ -13,11 +13,12 @@ use futures_util::future::BoxFuture;
 use tokio::time::sleep;
 use tokio_tungstenite::tungstenite::Message as WsMessage;
 use trunkline_model::{Address, Message, Position, Publication, TopicName};
-use trunkline_protocols::{Close, Delivery, Session, SubscribeRefusal};
+use trunkline_protocols::{Delivery, Session, SubscribeRefusal};
 use trunkline_runtime::trace::{Parent, TRACEPARENT};
 use trunkline_store::{History, Letter, LetterId, Window};
 
 use super::awaited::Awaited;
+use super::closing::Parting;
 use super::mail::{self, Exchange, Mail};
 use super::traces::Traces;
 use super::{Done, Driver, Turn};
@@ -35,8 +36,7 @@ pub(super) struct Duties {
     exchange: Option<BoxFuture<'static, Option<Vec<Letter>>>>,
     /// With the position of the last message written.
     pub(super) topics: HashMap<TopicName, (Subscription, Position)>,
-    /// A close that waits until the client has been told what became of its messages.
-    pub(super) parting: Option<Close>,
+    pub(super) parting: Option<Parting>,
 }
 
 impl Duties {

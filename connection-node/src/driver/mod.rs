@@ -30,6 +30,7 @@ use trunkline_runtime::Stream;
 use trunkline_store::History;
 
 use self::awaited::Counter;
+use self::closing::Parting;
 use self::duties::Duties;
 use crate::adapters::{Adapter, Answer};
 use crate::client::Client;
@@ -122,6 +123,7 @@ impl<A: Adapter> Driver<A> {
             let was_working = !self.work.is_empty();
             let more_to_write = self.take_inbox(turn)?;
             let more_to_read = self.read_frames(turn)?;
+            self.part_if_due(turn.now)?;
             self.pump_mail(turn)?;
             self.ask_for_confirmation()?;
             let was_reading = self.is_reading();
@@ -193,19 +195,12 @@ impl<A: Adapter> Driver<A> {
                 self.duties.get_or_insert_default().mail.handle_wake();
                 self.session.handle_wake(&mut turn.out);
             }
-            if notices.close.is_some() {
-                self.duties.get_or_insert_default().parting = notices.close;
+            if let Some(close) = notices.close {
+                self.duties.get_or_insert_default().parting = Some(Parting::new(close, turn.now));
             }
         }
-        let may_close =
-            |close: &mut Close| self.posted_bytes == 0 || close.cause != CloseCause::Restarting;
-        turn.out.extend(
-            self.duties
-                .as_mut()
-                .and_then(|duties| duties.parting.take_if(may_close))
-                .map(Output::Close),
-        );
-        self.apply(turn).map(|()| inbox.more && is_free)
+        self.apply(turn)?;
+        self.part_if_due(turn.now).map(|()| inbox.more && is_free)
     }
 
     /// Returns whether it stopped with frames perhaps still to be read.
@@ -229,9 +224,13 @@ impl<A: Adapter> Driver<A> {
     /// TCP passes that back to it.
     fn is_reading(&self) -> bool {
         self.work.is_empty()
-            && self.duties.as_ref().is_none_or(|duties| duties.parting.is_none())
+            && self.parting().is_none_or(|parting| parting.calls_until.is_some())
             && self.posted_bytes < POSTED_BYTES
             && self.wire.unflushed() < self.adapter.node().config.limits.unwritten_bytes
+    }
+
+    fn parting(&self) -> Option<&Parting> {
+        self.duties.as_ref()?.parting.as_ref()
     }
 
     fn flush(&mut self, turn: &mut Turn<A>) -> Result<bool, Ending> {
@@ -277,7 +276,11 @@ impl<A: Adapter> Driver<A> {
 
         // Most deadlines move later with every frame. Letting the timer fire early and setting it
         // again then is far cheaper than moving it each time.
-        if let Some(next) = [stall, login, session].into_iter().flatten().min()
+        if let Some(next) =
+            [stall, login, session, self.parting().and_then(|parting| parting.calls_until)]
+                .into_iter()
+                .flatten()
+                .min()
             && (timer.is_elapsed() || !(turn.now..=next).contains(&timer.deadline().into_std()))
         {
             timer.as_mut().reset(next.into());

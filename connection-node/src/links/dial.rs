@@ -54,6 +54,7 @@ pub(crate) async fn keep_linked(node: Arc<Node>, name: String) {
                 });
             }
         }
+        node.links.expect(&name, dialled.len());
         while diallers.try_join_next().is_some() {}
         sleep(if dialled.is_empty() { EAGER_PAUSE } else { MAX_REDIAL_PAUSE }).await;
     }
@@ -63,7 +64,7 @@ pub(crate) async fn keep_linked(node: Arc<Node>, name: String) {
 async fn redial(node: Arc<Node>, host: String, address: SocketAddr, unlisted: CancellationToken) {
     let mut outage = OutageLog::new(format!("linking to the router at {address}"));
     let mut down_since = Instant::now();
-    let mut recheck_after = None;
+    let mut recheck_after = FIRST_RECHECK;
     while !unlisted.is_cancelled() {
         let link = Link::new();
         match timeout(DIAL_TIME, open(&node, &host, address, &link))
@@ -76,21 +77,22 @@ async fn redial(node: Arc<Node>, host: String, address: SocketAddr, unlisted: Ca
                     tracing::info!(%address, "linked to a router");
                     let error = linked.serve(downstream).await;
                     tracing::warn!(%address, %error, "lost the link to a router");
-                    (down_since, recheck_after) = (Instant::now(), Some(FIRST_RECHECK));
                 }
+                (down_since, recheck_after) = (Instant::now(), FIRST_RECHECK);
             }
             Err(error) => outage.failed(&error),
         }
         link.close();
         // The router may be alive and storing mail, with no way to say so.
-        if let Some(after) = recheck_after.filter(|&after| down_since.elapsed() >= after) {
+        if down_since.elapsed() >= recheck_after {
             node.lease.recheck_clients();
-            recheck_after = Some(2 * after);
+            recheck_after += recheck_after.min(LONGEST_RECHECK_PAUSE);
         }
         let longest =
             if down_since.elapsed() < EAGER_TIME { EAGER_PAUSE } else { MAX_REDIAL_PAUSE };
         sleep(longest.mul_f64(rand::random_range(0.5..1.0))).await;
     }
+    node.lease.recheck_clients();
 }
 
 async fn open(
@@ -242,3 +244,4 @@ const DIAL_TIME: Duration = Duration::from_secs(3);
 const EAGER_TIME: Duration = Duration::from_secs(10);
 const EAGER_PAUSE: Duration = Duration::from_millis(200);
 const FIRST_RECHECK: Duration = Duration::from_secs(5);
+const LONGEST_RECHECK_PAUSE: Duration = Duration::from_secs(60);

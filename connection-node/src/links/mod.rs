@@ -6,6 +6,7 @@ mod link;
 mod requests;
 mod roll;
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -24,11 +25,24 @@ pub(crate) struct Links {
     open: RwLock<Vec<Arc<Link>>>,
     /// Kept beside the list, because it is read for every delivery.
     has_inbound: AtomicBool,
+    /// How many addresses each router's name has.
+    expected: RwLock<HashMap<String, usize>>,
 }
 
 impl Links {
     pub(crate) fn is_empty(&self) -> bool {
         self.open.read().is_empty()
+    }
+
+    /// Whether there is a link for every address of these names.
+    pub(crate) fn reach_all(&self, names: &[String]) -> bool {
+        let expected = self.expected.read();
+        self.open.read().len()
+            >= names.iter().map(|name| expected.get(name).map_or(1, |&count| count.max(1))).sum()
+    }
+
+    fn expect(&self, name: &str, addresses: usize) {
+        self.expected.write().insert(name.to_owned(), addresses);
     }
 
     pub(crate) fn has_inbound(&self) -> bool {
@@ -61,9 +75,9 @@ impl Links {
         &self,
         client: &Client,
         fence: Fence,
-        displaced: Option<NodeId>,
+        displaced: &[NodeId],
     ) -> impl Future<Output = ()> + use<> {
-        let displaced = displaced.map(|node| node.to_string()).unwrap_or_default();
+        let displaced = displaced.iter().map(NodeId::to_string).collect();
         let arrival = Arrival { login: Some(Login::new(&client.presence, fence)), displaced };
         // Nothing is ever sent: the receiver wakes when the last sender has been dropped.
         let (waiter, mut all_dropped) = mpsc::channel(1);

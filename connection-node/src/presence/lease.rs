@@ -1,8 +1,8 @@
 //! The node's lease, and putting the store right when it has lost something.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -18,6 +18,7 @@ use crate::client::{Client, Standing};
 pub(crate) struct Lease {
     terms: Mutex<Terms>,
     held: AtomicBool,
+    first_held: OnceLock<Instant>,
     /// Evictions or wake-ups may have been missed.
     in_doubt: AtomicBool,
     renew_now: Notify,
@@ -35,6 +36,11 @@ impl Lease {
     /// Whether the last renewal worked.
     pub(crate) fn is_held(&self) -> bool {
         self.held.load(Ordering::Relaxed)
+    }
+
+    /// Whether it was first taken at least this long ago.
+    pub(crate) fn is_older_than(&self, age: Duration) -> bool {
+        self.first_held.get().is_some_and(|at| at.elapsed() >= age)
     }
 
     /// Has every client checked against the store.
@@ -59,6 +65,7 @@ async fn renew(node: &Node) {
         node.metrics.store_up.set(term.is_some().into());
         if term.is_some() {
             lease.terms.lock().current = term;
+            lease.first_held.get_or_init(Instant::now);
             lease.repair_now.notify_one();
         }
         let _ = timeout(
@@ -119,8 +126,8 @@ async fn republish(node: &Node) -> Result<(), StoreError> {
                 }
                 Registration::Won { fence, displaced, has_news } => {
                     // Another node published its older connection first, and believes that it won.
-                    if displaced.is_some() {
-                        drop(node.links.announce_arrival(client, fence, displaced));
+                    if !displaced.is_empty() {
+                        drop(node.links.announce_arrival(client, fence, &displaced));
                     }
                     if has_news {
                         client.wake();

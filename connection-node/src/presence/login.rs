@@ -89,8 +89,8 @@ impl Node {
             Some(Registration::Lost { .. }) | None => return Err(LoginRefusal::Unavailable),
         };
         let rival = client.promote(fence).ok_or(LoginRefusal::Unavailable)?;
-        // Even a login that has already lost is announced, since only it knows whom it displaced.
-        let known = self.links.announce_arrival(&client, fence, displaced);
+        // Even a login that has already lost is announced, so that older connections let go.
+        let known = self.links.announce_arrival(&client, fence, &displaced);
         self.evict(&client.presence.address, fence.max(rival));
         // A router that is silent for this long finds the client through the store.
         let _ = timeout(ANNOUNCE_TIME, known).await;

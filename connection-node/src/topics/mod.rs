@@ -80,10 +80,15 @@ impl Node {
             topic.lock().subscribers.insert(subscription.serial, client);
             topic.clone()
         };
-        let history =
-            self.store.history(&name, after).await.map_err(|_| SubscribeRefusal::Unavailable)?;
-        self.release(&name, &topic, |sequencer| sequencer.handle_head(history.head), None);
-        Ok((subscription, history))
+        let history = async |after| {
+            self.store.history(&name, after).await.map_err(|_| SubscribeRefusal::Unavailable)
+        };
+        // The node's own place is fixed first, so that no subscriber starts from behind it.
+        if !topic.lock().sequencer.has_head() {
+            let head = history(None).await?.head;
+            self.release(&name, &topic, |sequencer| sequencer.handle_head(head), None);
+        }
+        Ok((subscription, history(after).await?))
     }
 
     /// Reports a fate for each subscriber.

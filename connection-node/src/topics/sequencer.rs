@@ -20,6 +20,10 @@ pub(super) struct Sequencer {
 }
 
 impl Sequencer {
+    pub(super) fn has_head(&self) -> bool {
+        self.head.is_some()
+    }
+
     pub(super) fn handle_head(&mut self, head: Position) {
         self.head.get_or_insert(head);
     }

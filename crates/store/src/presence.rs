@@ -6,6 +6,10 @@ use trunkline_model::{Address, Fence, NodeId, Presence, Route};
 use crate::StoreError;
 
 /// The directory knows nothing of leases: a route is good only while its node is alive.
+///
+/// An address keeps a route for each connection until that connection is removed, and the one with
+/// the highest fence is the owner. So a login that is written and then abandoned leaves the working
+/// connection's route as it was.
 #[async_trait]
 pub trait Directory {
     /// Gives one result for each claim, in order.
@@ -48,7 +52,8 @@ pub enum Registration {
     /// so it keeps rising even if the store is emptied.
     Won {
         fence: Fence,
-        displaced: Option<NodeId>,
+        /// The nodes that have older connections at the address.
+        displaced: Vec<NodeId>,
         /// The identity has mail or device changes. Whatever comes later finds the new route.
         has_news: bool,
     },

@@ -41,7 +41,8 @@ pub trait Spools {
         limits: &Limits,
     ) -> Result<(), StoreError>;
 
-    /// Takes back all that the consumer holds, at once.
+    /// Takes back all that the consumer holds, at once. As when its lease lapses, the attempt counts
+    /// only against the oldest, which it is likely to have been working on.
     async fn leave(&self, consumer: &Consumer, limits: &Limits) -> Result<(), StoreError>;
 
     fn doorbell(&self, service: &ServiceName) -> Box<dyn Doorbell>;
@@ -97,7 +98,7 @@ pub struct Held {
 }
 
 /// Where an event is in its spool, and how much of the spool's space it takes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Place {
     pub(crate) position: u64,
     pub(crate) bytes: usize,
@@ -115,6 +116,8 @@ pub enum Settlement {
     Done,
     /// Puts it back if the consumer still holds it; after its last attempt, among the dead letters.
     Retry { after: Duration, reason: String },
+    /// Puts it back without holding the attempt against it: the consumer may never have looked at it.
+    Return,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -106,7 +106,7 @@ impl Underway {
             // In a stream, a bad send must fail alone.
             let terms = check(&request, limits)
                 .map_err(|status| Fate::rejected(status.message().to_owned()));
-            let terms = terms.and_then(|()| self::terms(&request, caller.deadline, limits));
+            let terms = terms.and_then(|()| self::terms(router, &request, caller.deadline));
             let mut message = message::with_id(request.message);
             let id = message.id.clone();
             let slots = match terms.and_then(|terms| {
@@ -165,7 +165,16 @@ impl Underway {
     }
 }
 
-fn terms(send: &SendRequest, deadline: Option<Instant>, limits: &Limits) -> Result<Terms, Fate> {
+fn terms(router: &Router, send: &SendRequest, deadline: Option<Instant>) -> Result<Terms, Fate> {
+    let limits = &router.config.limits;
+    if send.receipt
+        && send
+            .message
+            .as_ref()
+            .is_some_and(|message| router.is_behind_on_receipts(&message.service))
+    {
+        return Err(Fate::unavailable("the service's spool has no room for receipts: consume it"));
+    }
     let ttl = send.ttl.and_then(|ttl| Duration::try_from(ttl).ok());
     if ttl.is_some_and(|ttl| ttl > limits.mailbox_time) {
         return Err(Fate::rejected(format!(

@@ -1,5 +1,6 @@
 //! The router's end of the links.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -179,9 +180,12 @@ impl Router {
         self.watchers_see_arrival(&peer.id, &login);
 
         // An emptied store names no old owner, but the cache may.
-        let stored: Option<NodeId> = displaced.parse().ok();
-        let cached = self.dispatcher.learn(route).filter(|cached| Some(cached) != stored.as_ref());
-        for node in stored.into_iter().chain(cached).filter(|node| *node != peer.id) {
+        let owners: HashSet<NodeId> = displaced
+            .iter()
+            .filter_map(|node| node.parse().ok())
+            .chain(self.dispatcher.learn(route))
+            .collect();
+        for node in owners.into_iter().filter(|node| *node != peer.id) {
             let owner = self.roster.read().peer(&node).cloned();
             if let Some(owner) = owner {
                 owner.submit(

@@ -30,9 +30,9 @@ pub(super) enum Coverage {
 }
 
 impl Router {
-    /// `stale` is a route that has been tried in vain.
-    pub(super) async fn locate(&self, address: &Address, stale: Option<Fence>) -> Finding {
-        let is_wanted = |route: &Route| route.address == *address && Some(route.fence) != stale;
+    /// `stale` are routes that have been tried in vain.
+    pub(super) async fn locate(&self, address: &Address, stale: &[Fence]) -> Finding {
+        let is_wanted = |route: &Route| route.address == *address && !stale.contains(&route.fence);
         let began = Instant::now();
         // Before the reading: a directory that is whole by the end of it may not have been at first.
         let (is_reachable, trusted) = {
@@ -43,7 +43,7 @@ impl Router {
         let mut routes = Vec::new();
         if is_reachable && let Ok(stored) = self.stored_routes(address).await {
             routes = stored;
-            routes.retain(|route| route.address != *address || Some(route.fence) != stale);
+            routes.retain(|route| route.address != *address || !stale.contains(&route.fence));
             if routes.iter().any(is_wanted) {
                 return Finding { routes, coverage: Coverage::Only(address.clone()) };
             }
@@ -108,7 +108,11 @@ impl Router {
         let mut coverage = if knows_all_nodes { Coverage::Complete } else { Coverage::KnownNodes };
         while let Some(answer) = answers.next().await {
             match answer {
-                Ok(located) => routes.extend(located),
+                Ok(located) => routes.extend(
+                    located
+                        .into_iter()
+                        .filter(|route| route.address != *address || is_wanted(route)),
+                ),
                 Err(node) => coverage = Coverage::Lacking(node),
             }
             // A silent node must not hold up a client that another has.

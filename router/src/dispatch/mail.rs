@@ -1,9 +1,11 @@
 //! Sends with a `ttl`: into the mailbox first, and only then a nudge to whichever node has the client.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::time::sleep;
+use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::time::{sleep, timeout};
 use trunkline_model::{Address, Fate, Target};
 use trunkline_store::{Deposit, MailState, Placement, StoreError};
 
@@ -11,21 +13,56 @@ use super::{Job, fate_of};
 use crate::Router;
 use crate::batcher::Batcher;
 
-/// By bare identity.
-pub(crate) type Depositor = Batcher<Address, Job>;
+pub(crate) struct Depositor {
+    /// By bare identity.
+    queues: Batcher<Address, Job>,
+    /// Bytes of writes under way. A message is copied for each mailbox, so one send to many must not
+    /// write to all at once; and large writes have their own allowance, so as not to hold up the rest.
+    small_writes: Semaphore,
+    large_writes: Semaphore,
+}
+
+impl Default for Depositor {
+    fn default() -> Self {
+        Self {
+            queues: Batcher::default(),
+            small_writes: Semaphore::new(WRITING_BYTES),
+            large_writes: Semaphore::new(WRITING_BYTES),
+        }
+    }
+}
+
+impl Depositor {
+    async fn turn(&self, jobs: &[Job]) -> Result<SemaphorePermit<'_>, StoreError> {
+        let bytes: usize = jobs.iter().map(|job| job.mission.weight() + WRITE_OVERHEAD).sum();
+        let allowance = if bytes > LARGE_WRITE { &self.large_writes } else { &self.small_writes };
+        let permit =
+            timeout(TURN_TIME, allowance.acquire_many(bytes.min(WRITING_BYTES) as u32)).await;
+        permit
+            .ok()
+            .and_then(Result::ok)
+            .ok_or_else(|| StoreError::Unavailable("too much mail is waiting to be written".into()))
+    }
+}
 
 impl Router {
     pub(super) fn store_mail(self: &Arc<Self>, job: Job) {
         let (identity, weight) = (job.address.bare(), job.mission.weight());
-        if self.depositor.push(&identity, job, weight) {
+        if self.depositor.queues.push(&identity, job, weight) {
             self.tasks.spawn(self.clone().write_mail(identity));
         }
     }
 
     async fn write_mail(self: Arc<Self>, identity: Address) {
-        while let Some(jobs) = self.depositor.next_write(&identity) {
-            match self.connected_instances(&identity, &jobs).await {
-                Ok(instances) => {
+        while let Some(jobs) = self.depositor.queues.next_write(&identity) {
+            let prepared = async {
+                Ok::<_, StoreError>((
+                    self.depositor.turn(&jobs).await?,
+                    self.connected_instances(&identity, &jobs).await?,
+                ))
+            };
+            match prepared.await {
+                Ok((_turn, instances)) => {
                     self.deposit(jobs.into_iter().flat_map(|job| spread(job, &instances)).collect())
                         .await
                 }
@@ -48,7 +85,9 @@ impl Router {
         if jobs.iter().all(|job| job.address.is_full()) {
             return Ok(Vec::new());
         }
-        Ok(self.stored_routes(identity).await?.into_iter().map(|route| route.address).collect())
+        let instances: BTreeSet<_> =
+            self.stored_routes(identity).await?.into_iter().map(|route| route.address).collect();
+        Ok(Vec::from_iter(instances))
     }
 
     async fn deposit(self: &Arc<Self>, jobs: Vec<Job>) {
@@ -99,7 +138,7 @@ impl Router {
                 sleep(pause).await;
                 self.store.mail_state(&job.address, message).await
             };
-            match tokio::time::timeout(left, look).await {
+            match timeout(left, look).await {
                 Ok(Ok(MailState::Delivered)) => break Fate::DELIVERED,
                 Ok(Ok(MailState::Unknown))
                     if terms.ttl.is_some_and(|ttl| stored_at.elapsed() >= ttl) =>
@@ -131,5 +170,9 @@ fn spread(job: Job, instances: &[Address]) -> Vec<Job> {
     branches
 }
 
+const WRITING_BYTES: usize = 4 * 1024 * 1024;
+const WRITE_OVERHEAD: usize = 2048;
+const LARGE_WRITE: usize = 64 * 1024;
+const TURN_TIME: Duration = Duration::from_secs(30);
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(250);

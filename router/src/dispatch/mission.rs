@@ -139,9 +139,8 @@ impl Order {
 pub(crate) struct Job {
     pub(crate) address: Address,
     pub(crate) mission: Arc<Mission>,
-    /// The route on which it was told "not here".
-    pub(super) stale: Option<Fence>,
-    pub(super) detours: u8,
+    /// The routes on which it was told "not here".
+    pub(super) stale: Vec<Fence>,
     pub(crate) receipt: Option<Arc<LiveReceipt>>,
     ticket: Ticket,
     /// Whether it is one of several connections of the identity that was the target.
@@ -150,7 +149,7 @@ pub(crate) struct Job {
 
 impl Job {
     pub(super) fn new(address: Address, mission: Arc<Mission>, ticket: Ticket) -> Self {
-        Self { address, mission, stale: None, detours: 0, receipt: None, ticket, is_branch: false }
+        Self { address, mission, stale: Vec::new(), receipt: None, ticket, is_branch: false }
     }
 
     /// The same job for one instance of a bare identity.

@@ -59,7 +59,8 @@ impl Router {
         if let Some(order) = order.filter(|_| targets.iter().any(fans_out)) {
             order.make_way_for(&mission).await;
         }
-        let (slots, mut wildcards, mut owed_receipts) = (targets.len(), Vec::new(), Vec::new());
+        let (slots, mut wildcards, mut owed_receipts, mut topics) =
+            (targets.len(), Vec::new(), Vec::new(), Vec::new());
         for (target, text) in targets {
             let ticket = tally.open(text);
             match target
@@ -72,15 +73,25 @@ impl Router {
                     job => self.route(job),
                 },
                 Ok(Target::Wildcard(pattern)) => wildcards.push((pattern, ticket)),
-                Ok(Target::Topic(topic)) => Box::pin(self.publish(&mission, topic, ticket)).await,
+                Ok(Target::Topic(topic)) => topics.push((topic, ticket)),
                 Err(fate) => ticket.report(Report::of_target(fate)),
             }
         }
         if !wildcards.is_empty() {
             self.fan_out(&mission, wildcards);
         }
-        if !owed_receipts.is_empty() {
-            Box::pin(self.route_with_receipts(owed_receipts)).await;
+        if !owed_receipts.is_empty() || !topics.is_empty() {
+            // These wait for the store. Only a stream must wait with them, for the sake of its order.
+            let router = self.clone();
+            let rest = self.tasks.spawn(async move {
+                router.route_with_receipts(owed_receipts).await;
+                for (topic, ticket) in topics {
+                    router.publish(&mission, topic, ticket).await;
+                }
+            });
+            if order.is_some() {
+                let _ = rest.await;
+            }
         }
         slots
     }

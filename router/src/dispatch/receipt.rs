@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
+use tokio::time::sleep;
 use trunkline_model::Fate;
-use trunkline_store::ReceiptId;
+use trunkline_store::{ReceiptId, StoreError};
 
 use super::Job;
 use crate::Router;
@@ -28,7 +29,7 @@ impl Router {
                 .open_receipt(
                     &job.address,
                     message,
-                    until.saturating_duration_since(Instant::now()),
+                    until.saturating_duration_since(Instant::now()) + GRACE,
                 )
                 .await
                 .ok()
@@ -60,7 +61,7 @@ impl LiveReceipt {
     pub(crate) fn delivered(&self) {
         self.may_have_left();
         let (store, id) = (self.router.store.clone(), self.id.clone());
-        self.router.tasks.spawn(async move { store.mark_delivered(&id).await });
+        self.router.tasks.spawn(async move { persist(|| store.mark_delivered(&id)).await });
     }
 }
 
@@ -68,7 +69,20 @@ impl Drop for LiveReceipt {
     fn drop(&mut self) {
         if !*self.may_have_left.get_mut() {
             let (store, id) = (self.router.store.clone(), self.id.clone());
-            self.router.tasks.spawn(async move { store.discard_receipt(&id).await });
+            self.router.tasks.spawn(async move { persist(|| store.discard_receipt(&id)).await });
         }
     }
 }
+
+/// If the store stays away for longer than this tries, the receipt says EXPIRED.
+async fn persist<F: Future<Output = Result<(), StoreError>>>(write: impl Fn() -> F) {
+    let give_up_at = Instant::now() + PERSIST_TIME;
+    while write().await.is_err() && Instant::now() < give_up_at {
+        sleep(RETRY_PAUSE).await;
+    }
+}
+
+/// Time to record a confirmation that came at the last moment.
+const GRACE: Duration = Duration::from_secs(2);
+const PERSIST_TIME: Duration = Duration::from_secs(30);
+const RETRY_PAUSE: Duration = Duration::from_millis(200);

@@ -97,9 +97,8 @@ impl Router {
     /// The node said "not here": the client has left, or moved.
     pub(crate) fn reroute(self: &Arc<Self>, mut job: Job, fence: Fence) {
         self.dispatcher.forget(&job.address, fence);
-        job.stale = Some(fence);
-        job.detours += 1;
-        if job.detours > MAX_DETOURS {
+        job.stale.push(fence);
+        if job.stale.len() > MAX_DETOURS {
             job.report(Fate::unavailable("the client keeps moving"))
         } else {
             self.route(job)
@@ -114,7 +113,7 @@ impl Router {
                 return;
             };
             self.metrics.lookups.inc();
-            finding = Some((self.locate(&address, stale).await, generation));
+            finding = Some((self.locate(&address, &stale).await, generation));
         }
     }
 
@@ -124,7 +123,7 @@ impl Router {
         &self,
         identity: &Address,
         finding: Option<(Finding, Option<u64>)>,
-    ) -> Option<(Address, Option<Fence>)> {
+    ) -> Option<(Address, Vec<Fence>)> {
         let Shard { cache, lanes } = &mut *self.dispatcher.shard(identity);
         let (lane, roster) = (lanes.get_mut(identity)?, self.roster.read());
 
@@ -152,11 +151,9 @@ impl Router {
             let Some(coverage) =
                 coverage.or_else(|| is_cached(cache, &roster, job).then_some(&Coverage::Complete))
             else {
-                let wanted = (job.address.clone(), job.stale);
+                let wanted = (job.address.clone(), job.stale.clone());
                 // Another job's lookup may have brought it back, and it would hide an older route.
-                if let Some(stale) = job.stale {
-                    cache.forget(&job.address, stale);
-                }
+                job.stale.iter().for_each(|&stale| cache.forget(&job.address, stale));
                 lane.iter_mut().for_each(|waiting| waiting.is_covered = true);
                 return Some(wanted);
             };
@@ -175,7 +172,7 @@ impl From<Job> for Waiting {
 }
 
 fn leads_to(cached: &Cached, job: &Job) -> bool {
-    job.address.includes(&cached.route.address) && Some(cached.route.fence) != job.stale
+    job.address.includes(&cached.route.address) && !job.stale.contains(&cached.route.fence)
 }
 
 fn has_route(cache: &mut RouteCache, job: &Job) -> bool {
@@ -228,7 +225,7 @@ fn forward(cache: &mut RouteCache, roster: &Roster, job: Job, coverage: &Coverag
 }
 
 fn submit(peer: &Peer, cached: &mut Cached, job: Job) {
-    if job.detours > 0 && job.mission.is_overtaken(cached.newest_mission) {
+    if !job.stale.is_empty() && job.mission.is_overtaken(cached.newest_mission) {
         return job.report(Fate::unavailable(
             "the client moved, and a later message has reached it first",
         ));
@@ -238,4 +235,4 @@ fn submit(peer: &Peer, cached: &mut Cached, job: Job) {
 }
 
 const SHARDS: usize = 16;
-const MAX_DETOURS: u8 = 4;
+const MAX_DETOURS: usize = 8;

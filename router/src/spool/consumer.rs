@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio::sync::mpsc;
-use tokio::time::{sleep, sleep_until};
+use tokio::time::{sleep, sleep_until, timeout};
 use tonic::{Status, Streaming};
 use trunkline_model::ServiceName;
 use trunkline_proto::v1::{self, ConsumeRequest, ConsumeResponse, consume_request};
@@ -31,6 +31,7 @@ pub(crate) struct Subscription {
     renew_at: Instant,
     /// Set once the router is stopping: how long the backend has to settle what it holds.
     closing_at: Option<Instant>,
+    is_half_closed: bool,
 }
 
 impl Subscription {
@@ -53,6 +54,7 @@ impl Subscription {
             holdings: Holdings::new(prefetch as usize),
             renew_at: Instant::now(),
             closing_at: None,
+            is_half_closed: false,
             router,
         })
     }
@@ -65,13 +67,17 @@ impl Subscription {
         self.router.metrics.consumers.inc();
         let ended = self.serve(&mut requests, &responses).await;
         self.waiting = None;
+        // A call that was cancelled can look half-closed, until its responses close too.
+        if self.is_half_closed && timeout(CANCEL_TIME, responses.closed()).await.is_err() {
+            self.holdings.return_all();
+        }
         // Whatever fails here is put right when the consumer's lease lapses.
         if self.write_settlements().await.is_ok() {
             let _ = self.router.store.leave(&self.consumer, &self.router.config.limits).await;
         }
         self.router.metrics.consumers.dec();
         if let Err(status) = ended {
-            let _ = tokio::time::timeout(SETTLE_GRACE, responses.send(Err(status))).await;
+            let _ = timeout(SETTLE_GRACE, responses.send(Err(status))).await;
         }
     }
 
@@ -86,6 +92,7 @@ impl Subscription {
                 sleep(RETRY_PAUSE).await;
             }
             if self.closing_at.is_some_and(|at| self.holdings.is_empty() || at <= Instant::now()) {
+                self.holdings.return_all();
                 return Err(Status::unavailable("the router is shutting down"));
             }
             let (may_fetch, wake_at) =
@@ -96,7 +103,11 @@ impl Subscription {
                     // All that have come, so that they share one write.
                     let mut request = Some(request);
                     while let Some(next) = request {
-                        let Some(next) = next? else { return Ok(()) };
+                        let Some(next) = next? else {
+
+                            self.is_half_closed = true;
+                            return Ok(());
+                        };
                         self.handle_request(next)?;
                         request = requests.message().now_or_never();
                     }
@@ -226,3 +237,4 @@ const FETCH_BYTES: usize = 1024 * 1024;
 const BELL_TIME: Duration = Duration::from_secs(1);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 const SETTLE_GRACE: Duration = Duration::from_secs(3);
+const CANCEL_TIME: Duration = Duration::from_millis(50);

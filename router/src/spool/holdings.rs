@@ -106,14 +106,28 @@ impl Holdings {
         true
     }
 
-    /// Gives back what has been held for longer than `limit`.
+    /// Gives back what has been held for longer than `limit`. Only the oldest of all is to blame:
+    /// the others may have been waiting behind it.
     pub(super) fn expire(&mut self, limit: Duration, now: Instant) {
-        for (_, holding) in self.held.extract_if(|_, holding| holding.since + limit <= now) {
-            self.bytes -= holding.place.bytes();
-            let reason = format!("not settled within settle-time ({limit:?})");
+        let oldest = self.held.values().map(|holding| holding.place).min();
+        for (_, Holding { place, .. }) in
+            self.held.extract_if(|_, holding| holding.since + limit <= now)
+        {
+            self.bytes -= place.bytes();
+            let blame = || Settlement::Retry {
+                after: Duration::ZERO,
+                reason: format!("not settled within settle-time ({limit:?})"),
+            };
             self.settlements
-                .push((holding.place, Settlement::Retry { after: Duration::ZERO, reason }));
+                .push((place, if Some(place) == oldest { blame() } else { Settlement::Return }));
         }
+    }
+
+    /// Gives back everything, through no fault of any event.
+    pub(super) fn return_all(&mut self) {
+        self.bytes = 0;
+        self.settlements
+            .extend(self.held.drain().map(|(_, holding)| (holding.place, Settlement::Return)));
     }
 }
 

@@ -7,4 +7,4 @@ mod receipts;
 
 pub(crate) use append::Appender;
 pub(crate) use consumer::Subscription;
-pub(crate) use receipts::keep_spooling_receipts;
+pub(crate) use receipts::{Backlogged, keep_spooling_receipts};

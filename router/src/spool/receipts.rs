@@ -3,15 +3,29 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
+use parking_lot::Mutex;
 use tokio::time::sleep;
 use trunkline_model::{Content, Event, ServiceName};
 use trunkline_runtime::OutageLog;
 use trunkline_store::{Batch, Receipt, StoreError};
 
 use crate::Router;
+
+/// Services whose spools have lately had no room for their receipts, and when. They may ask for no
+/// more, or what they are owed would grow without limit.
+#[derive(Default)]
+pub(crate) struct Backlogged(Mutex<HashMap<ServiceName, Instant>>);
+
+impl Router {
+    pub(crate) fn is_behind_on_receipts(&self, service: &str) -> bool {
+        let mut backlogged = self.backlogged.0.lock();
+        backlogged.retain(|_, at| at.elapsed() < 3 * self.config.limits.lease);
+        backlogged.keys().any(|name| name.as_str().eq_ignore_ascii_case(service))
+    }
+}
 
 pub(crate) async fn keep_spooling_receipts(router: Arc<Router>) {
     let mut outage = OutageLog::new("spooling receipts");
@@ -49,6 +63,9 @@ async fn spool_due(router: &Router, sequence: u64) -> Result<usize, StoreError> 
         };
         // Those that do not fit come due again.
         let taken = router.append(service, &[batch], true).await?.into_iter().flatten().sum();
+        if taken < receipts.len() {
+            router.backlogged.0.lock().insert(service.clone(), Instant::now());
+        }
         try_join_all(
             receipts.iter().take(taken).map(|receipt| router.store.discard_receipt(&receipt.id)),
         )

@@ -9,7 +9,7 @@ use crate::{Claim, Directory, Registration, StoreError};
 
 #[derive(Default)]
 pub(super) struct Table {
-    owners: BTreeMap<Address, (Fence, ConnectionId)>,
+    routes: BTreeMap<Address, Vec<(Fence, ConnectionId)>>,
     listings: HashMap<NodeId, BTreeMap<Address, Vec<Presence>>>,
     revoked: HashSet<Address>,
 }
@@ -25,28 +25,25 @@ impl Table {
         if self.revoked.contains(client.address.identity()) {
             return Registration::Revoked;
         }
-        let fence = match (*fence, self.owners.get(&client.address)) {
-            (None, owner) => Fence(after(owner.map_or(0, |(last, _)| last.0))),
-            (Some(fence), Some((_, owner))) if *owner == client.connection => {
-                return Registration::Won { fence, displaced: None, has_news };
-            }
-            (Some(fence), Some((last, _))) if *last >= fence => {
-                return Registration::Lost { to: *last };
-            }
-            (Some(fence), _) => fence,
-        };
-        let displaced =
-            self.owners.insert(client.address.clone(), (fence, client.connection.clone()));
-        Registration::Won {
-            fence,
-            displaced: displaced.map(|(_, connection)| connection.node),
-            has_news,
+        let routes = self.routes.entry(client.address.clone()).or_default();
+        let others = routes.iter().filter(|(_, connection)| *connection != client.connection);
+        let highest = others.clone().map(|&(fence, _)| fence).max().unwrap_or_default();
+        let displaced = others.map(|(_, connection)| connection.node.clone()).collect();
+        let fence = fence.unwrap_or_else(|| Fence(after(highest.0)));
+        if highest >= fence {
+            return Registration::Lost { to: highest };
         }
+        routes.retain(|(_, connection)| *connection != client.connection);
+        routes.push((fence, client.connection.clone()));
+        Registration::Won { fence, displaced, has_news }
     }
 
     fn remove(&mut self, client: &Presence) {
-        if self.owners.get(&client.address).is_some_and(|(_, owner)| *owner == client.connection) {
-            self.owners.remove(&client.address);
+        if let Some(routes) = self.routes.get_mut(&client.address) {
+            routes.retain(|(_, connection)| *connection != client.connection);
+            if routes.is_empty() {
+                self.routes.remove(&client.address);
+            }
         }
         let Some(listings) = self.listings.get_mut(&client.connection.node) else { return };
         let Some(listed) = listings.get_mut(&client.address) else { return };
@@ -83,13 +80,15 @@ impl Directory for MemoryStore {
 
     async fn routes(&self, address: &Address) -> Result<Vec<Route>, StoreError> {
         let (table, identity) = (self.directory.lock(), address.identity());
-        let routes = beginning_with(&table.owners, identity, None)
-            .filter(|(address, _)| address.identity() == identity)
-            .map(|(address, (fence, owner))| Route {
+        let instances = beginning_with(&table.routes, identity, None)
+            .filter(|(address, _)| address.identity() == identity);
+        let routes = instances.flat_map(|(address, routes)| {
+            routes.iter().map(|(fence, owner)| Route {
                 address: address.clone(),
                 node: owner.node.clone(),
                 fence: *fence,
-            });
+            })
+        });
         Ok(routes.collect())
     }
 

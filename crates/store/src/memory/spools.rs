@@ -51,6 +51,8 @@ struct Entry {
     event: Event,
     bytes: usize,
     attempts: u32,
+    /// Attempts that do not count towards the limit.
+    excused: u32,
     holder: Option<String>,
 }
 
@@ -90,7 +92,7 @@ impl Spool {
         self.last_position += 1;
         self.entries.insert(
             self.last_position,
-            Entry { event: event.clone(), bytes, attempts: 0, holder: None },
+            Entry { event: event.clone(), bytes, attempts: 0, excused: 0, holder: None },
         );
         true
     }
@@ -140,22 +142,26 @@ impl Spool {
         self.entries.remove(&position).inspect(|entry| self.bytes -= entry.bytes as u64)
     }
 
+    /// Without a reason, the attempt is excused.
     fn put_back(
         &mut self,
         position: u64,
         consumer: &str,
         due: Instant,
-        reason: &str,
+        reason: Option<&str>,
         limits: &Limits,
     ) {
         let Some(entry) = self.entries.get_mut(&position) else { return };
         if entry.holder.take_if(|holder| holder == consumer).is_none() {
             return;
         }
-        if entry.attempts < limits.delivery_attempts {
+        entry.excused += u32::from(reason.is_none());
+        let Some(reason) =
+            reason.filter(|_| entry.attempts - entry.excused >= limits.delivery_attempts)
+        else {
             self.retries.insert((due, position));
             return self.bell.notify_one();
-        }
+        };
         let Some(Entry { event, bytes, attempts, .. }) = self.remove(position) else { return };
         self.dead.push_back((DeadLetter { event, attempts, reason: reason.to_owned() }, bytes));
         self.dead_bytes += bytes as u64;
@@ -168,10 +174,13 @@ impl Spool {
 
     fn dismiss(&mut self, consumer: &str, now: Instant, limits: &Limits) {
         self.consumers.remove(consumer);
-        let tried: Vec<_> =
-            self.entries.range(..=self.cursor).map(|(&position, _)| position).collect();
-        for position in tried {
-            self.put_back(position, consumer, now, CONSUMER_GONE, limits);
+        let held = self
+            .entries
+            .range(..=self.cursor)
+            .filter(|(_, entry)| entry.holder.as_deref() == Some(consumer));
+        let mut reason = Some(CONSUMER_GONE);
+        for position in Vec::from_iter(held.map(|(&position, _)| position)) {
+            self.put_back(position, consumer, now, reason.take(), limits);
         }
     }
 }
@@ -225,13 +234,16 @@ impl Spools for MemoryStore {
         self.spools.with(&consumer.service, |spool| {
             for (place, settlement) in settlements {
                 match settlement {
+                    Settlement::Return => {
+                        spool.put_back(place.position, &consumer.name, now, None, limits)
+                    }
                     Settlement::Done => drop(spool.remove(place.position)),
                     Settlement::Retry { after, reason } => {
                         spool.put_back(
                             place.position,
                             &consumer.name,
                             now + *after,
-                            reason,
+                            Some(reason),
                             limits,
                         );
                     }

@@ -7,7 +7,7 @@ use super::{RedisStore, keys, millis};
 use crate::changes::CHANGE_LIFE;
 use crate::{DeviceChanges, StoreError};
 
-static BEGIN: Script = script!("change_begin");
+static BEGIN: Script = script!(grows: "change_begin");
 static DECIDE: Script = script!("change_decide");
 
 #[async_trait]

@@ -12,7 +12,7 @@ use crate::{
     Window,
 };
 
-static DEPOSIT: Script = script!("clock", "receipt", "mail", "mail_deposit");
+static DEPOSIT: Script = script!(grows: "clock", "receipt", "mail", "mail_deposit");
 static EXCHANGE: Script = script!("clock", "receipt", "mail", "mail_exchange");
 static STATE: Script = script!("clock", "receipt", "mail", "mail_state");
 
@@ -57,7 +57,15 @@ impl Mailboxes for RedisStore {
                 .arg(encode_message(message));
         }
         let (codes, routes, depth): (Vec<usize>, Vec<(String, String)>, usize) =
-            self.redis.run(&call).await?;
+            match self.redis.run(&call).await {
+                Ok(reply) => reply,
+                Err(error) => {
+                    if matches!(error, StoreError::Unavailable(_)) {
+                        let _ = self.unschedule_receipts(receipts.iter().flatten().collect()).await;
+                    }
+                    return Err(error);
+                }
+            };
         let placement = |&code: &usize| {
             [Placement::Stored, Placement::Repeated, Placement::Full].get(code).copied()
         };

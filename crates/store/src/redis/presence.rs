@@ -12,6 +12,7 @@ use crate::{Claim, Directory, Registration, StoreError};
 
 static REGISTER: Script = script!("clock", "register");
 static REVOKE: Script = script!("clock", "revoke");
+static EDIT_LISTING: Script = script!("listing_edit");
 static UNREGISTER: Script = script!("unregister");
 
 /// A route lives with its identity, and is listed under its node so that it can be found again when
@@ -20,7 +21,7 @@ static UNREGISTER: Script = script!("unregister");
 #[async_trait]
 impl Directory for RedisStore {
     async fn register(&self, claims: &[Claim]) -> Vec<Result<Registration, StoreError>> {
-        let listing = self.edit_listings("ZADD", claims.iter().map(|claim| &claim.client));
+        let listing = self.edit_listings("add", claims.iter().map(|claim| &claim.client));
         let routes = join_all(claims.iter().map(|claim| self.claim(claim)));
         let (listed, registrations) = join(listing, routes).await;
         match listed {
@@ -33,7 +34,7 @@ impl Directory for RedisStore {
         let calls: Vec<_> =
             clients.iter().map(|client| route_call(&UNREGISTER, &["routes"], client)).collect();
         try_join_all(calls.iter().map(|call| self.redis.run::<()>(call))).await?;
-        self.edit_listings("ZREM", clients.iter()).await
+        self.edit_listings("remove", clients.iter()).await
     }
 
     async fn revoke(&self, address: &Address) -> Result<(), StoreError> {
@@ -76,10 +77,10 @@ impl RedisStore {
         let call =
             route_call(&REGISTER, &["routes", "revoked", "mail-order", "changes"], &claim.client);
         let call = call.arg(claim.fence.unwrap_or_default().0);
-        Ok(match self.redis.run::<Option<(bool, u64, String, bool)>>(&call).await? {
+        Ok(match self.redis.run::<Option<(bool, u64, Vec<String>, bool)>>(&call).await? {
             Some((true, fence, displaced, has_news)) => Registration::Won {
                 fence: Fence(fence),
-                displaced: displaced.parse().ok(),
+                displaced: displaced.iter().filter_map(|node| node.parse().ok()).collect(),
                 has_news,
             },
             Some((false, fence, ..)) => Registration::Lost { to: Fence(fence) },
@@ -92,20 +93,15 @@ impl RedisStore {
         verb: &str,
         clients: impl Iterator<Item = &Presence>,
     ) -> Result<(), StoreError> {
-        let mut commands = HashMap::new();
+        let mut calls = HashMap::new();
         for client in clients {
             let node = &client.connection.node;
-            let command = commands
-                .entry(node)
-                .or_insert_with(|| cmd(verb).arg(keys::node_clients(node)).clone());
-            if verb == "ZADD" {
-                command.arg(0);
-            }
-            command.arg(listing(client));
+            let call = calls
+                .remove(node)
+                .unwrap_or_else(|| EDIT_LISTING.call(&[keys::node_clients(node)]).arg(verb));
+            calls.insert(node, call.arg(listing(client)));
         }
-        try_join_all(commands.values().map(|command| self.redis.query::<()>(command)))
-            .await
-            .map(drop)
+        try_join_all(calls.values().map(|call| self.redis.run::<()>(call))).await.map(drop)
     }
 }
 
@@ -114,7 +110,7 @@ pub(super) fn parse_routes(
     identity: &Address,
     rows: &[(String, String)],
 ) -> Result<Vec<Route>, StoreError> {
-    let route = |(instance, record): &(String, String)| {
+    let route = |(instance, record): (&String, &str)| {
         let mut fields = record.split(' ');
         let (fence, node) = (Fence(fields.next()?.parse().ok()?), fields.next()?.parse().ok()?);
         let address = match instance.as_str() {
@@ -123,7 +119,10 @@ pub(super) fn parse_routes(
         };
         Some(Route { address, node, fence })
     };
-    rows.iter().map(route).collect::<Option<_>>().ok_or(StoreError::Unreadable("route"))
+    let records = rows.iter().flat_map(|(instance, records)| {
+        records.split_terminator(';').map(move |record| (instance, record))
+    });
+    records.map(route).collect::<Option<_>>().ok_or(StoreError::Unreadable("route"))
 }
 
 fn route_call(script: &'static Script, parts: &[&str], client: &Presence) -> Call {

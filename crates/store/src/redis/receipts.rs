@@ -14,7 +14,7 @@ use super::script::{Call, Script, script};
 use super::{RedisStore, keys, millis};
 use crate::{Receipt, ReceiptId, Receipts, StoreError};
 
-static OPEN: Script = script!("clock", "receipt", "receipt_open");
+static OPEN: Script = script!(grows: "clock", "receipt", "receipt_open");
 static DELIVER: Script = script!("clock", "receipt", "receipt_deliver");
 static DECIDE: Script = script!("clock", "receipt", "receipt_decide");
 static SCHEDULE: Script = script!("clock", "schedule_set");

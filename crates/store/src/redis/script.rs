@@ -5,9 +5,14 @@ use std::sync::LazyLock;
 use redis::{Cmd, ToRedisArgs, cmd};
 
 /// Defines a [`Script`] from files in `scripts/`: the ones it builds on, then its own.
+///
+/// A Redis that is out of memory refuses those marked `grows`, which take in messages. It runs all
+/// others, or clients could not log in, nor consumers fetch, to make room again.
 macro_rules! script {
-    ($($file:literal),+) => {{
-        const SOURCE: &str = concat!($(include_str!(concat!("scripts/", $file, ".lua"))),+);
+    (grows: $($file:literal),+) => { script!(@ "#!lua\n", $($file),+) };
+    ($($file:literal),+) => { script!(@ "#!lua flags=allow-oom\n", $($file),+) };
+    (@ $flags:literal, $($file:literal),+) => {{
+        const SOURCE: &str = concat!($flags, $(include_str!(concat!("scripts/", $file, ".lua"))),+);
         $crate::redis::script::Script::new(SOURCE, || redis::Script::new(SOURCE).get_hash().to_owned())
     }};
 }

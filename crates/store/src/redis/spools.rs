@@ -17,8 +17,9 @@ use crate::{
 };
 
 static DECLARE: Script = script!("clock", "spool", "spool_declare");
+static LIST_SERVICE: Script = script!("service_list");
 static DEPTH: Script = script!("clock", "spool", "spool_depth");
-static APPEND: Script = script!("clock", "spool", "spool_append");
+static APPEND: Script = script!(grows: "clock", "spool", "spool_append");
 static FETCH: Script = script!("clock", "spool", "spool_consumer", "spool_fetch");
 static SETTLE: Script = script!("clock", "spool", "spool_consumer", "spool_settle");
 static LEAVE: Script = script!("clock", "spool", "spool_consumer", "spool_leave");
@@ -26,7 +27,7 @@ static LEAVE: Script = script!("clock", "spool", "spool_consumer", "spool_leave"
 #[async_trait]
 impl Spools for RedisStore {
     async fn declare(&self, service: &ServiceName) -> Result<(), StoreError> {
-        self.redis.query::<()>(cmd("SADD").arg(keys::SERVICES).arg(service.folded())).await?;
+        self.redis.run::<()>(&LIST_SERVICE.call(&[keys::SERVICES]).arg(service.folded())).await?;
         self.redis.run(&DECLARE.call(&spool_keys(service))).await
     }
 
@@ -102,6 +103,7 @@ impl Spools for RedisStore {
         let mut call = consumer_call(&SETTLE, consumer, limits);
         for (place, settlement) in settlements {
             call = match settlement {
+                Settlement::Return => call.arg(place.position).arg("return").arg(""),
                 Settlement::Done => call.arg(place.position).arg("done").arg(place.bytes),
                 Settlement::Retry { after, reason } => {
                     call.arg(place.position).arg(millis(*after)).arg(reason)

@@ -7,7 +7,7 @@ use crate::record::{decode_message, encode_message};
 use crate::topics::HEAD_MEMORY;
 use crate::{History, StoreError, Topics};
 
-static PUBLISH: Script = script!("clock", "topic_publish");
+static PUBLISH: Script = script!(grows: "clock", "topic_publish");
 static HISTORY: Script = script!("topic_history");
 
 #[async_trait]

@@ -1,16 +1,17 @@
 //! Reaching the primary, or primaries, of each kind of Redis deployment.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::error::Error;
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use futures_util::future::{join_all, try_join_all};
 use redis::aio::MultiplexedConnection;
 use redis::cluster::ClusterClient;
 use redis::cluster_async::ClusterConnection;
+use redis::cluster_routing::{RoutingInfo, SingleNodeRoutingInfo};
 use redis::{
     AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, FromRedisValue,
-    RedisResult, cmd, pipe,
+    RedisResult, Value, cmd, pipe,
 };
 use tokio::time::timeout;
 
@@ -67,10 +68,7 @@ impl Wire {
         let info = cmd("INFO").arg("server").arg("replication").clone();
         let reports = match self {
             Self::Server(_) => self.query(&info).await.map(|report| vec![report]),
-            Self::Cluster(_) => self
-                .query(&info)
-                .await
-                .map(|reports: BTreeMap<String, String>| reports.into_values().collect()),
+            Self::Cluster(cluster) => ask_primaries(cluster, &info).await,
         };
         let reports = match reports {
             // Then only an emptied Redis is noticed, and not one that has lost its last writes.
@@ -82,12 +80,38 @@ impl Wire {
             (field("role:") != Some("slave"))
                 .then(|| field("run_id:").unwrap_or_default().to_owned())
         };
-        Ok(reports
-            .iter()
-            .map(id)
-            .collect::<Option<std::collections::BTreeSet<_>>>()
-            .map(String::from_iter))
+        Ok(reports.iter().map(id).collect::<Option<BTreeSet<_>>>().map(String::from_iter))
     }
+}
+
+/// The cluster is asked who they are. The client's own map is out of date for any slot that it has
+/// not used since a failover, and processes that disagreed would begin one epoch after another.
+async fn ask_primaries(cluster: &ClusterConnection, command: &Cmd) -> RedisResult<Vec<String>> {
+    let ranges: Vec<Vec<Value>> =
+        cmd("CLUSTER").arg("SLOTS").query_async(&mut cluster.clone()).await?;
+    let primary = |range: &Vec<Value>| match range.get(2)?.as_sequence()? {
+        [host, port, ..] => {
+            Some((String::from_redis_value_ref(host).ok()?, u16::from_redis_value_ref(port).ok()?))
+        }
+        _ => None,
+    };
+    let ask = async |(host, port): (String, u16)| {
+        // A cluster of one does not know its own address.
+        let node = if host.is_empty() {
+            SingleNodeRoutingInfo::Random
+        } else {
+            SingleNodeRoutingInfo::ByAddress { host, port }
+        };
+        Ok(String::from_redis_value(
+            cluster
+                .clone()
+                .route_command(command.clone(), RoutingInfo::SingleNode(node))
+                .await?
+                .extract_error()?,
+        )?)
+    };
+    try_join_all(ranges.iter().filter_map(primary).collect::<BTreeSet<_>>().into_iter().map(ask))
+        .await
 }
 
 /// Believes the sentinel with the newest configuration: one that was cut off still names the old

@@ -1,6 +1,4 @@
--- It removes nothing, but it is a write: a primary that has been demoted gives itself away.
-redis.call('HDEL', leases_key, '')
-
+-- A replica refuses this even when it writes nothing, so a demoted primary gives itself away.
 local rows = {}
 local leases = redis.call('HGETALL', leases_key)
 for i = 1, #leases, 2 do

@@ -43,7 +43,6 @@ local placements = {}
 for at = 4, #ARGV, 6 do
   placements[#placements + 1] = deposit(unpack(ARGV, at, at + 5))
 end
--- Afterwards, because Redis enforces its memory limit only on a script's first write.
 clear_expired()
 expire_keys()
 return {placements, redis.call('HGETALL', routes), redis.call('ZCARD', order)}

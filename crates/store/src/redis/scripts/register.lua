@@ -1,5 +1,5 @@
--- A route is "<fence> <node> <serial>".
--- Returns {won, the owner's fence, the node displaced, has news}, or nothing if revoked.
+-- An instance has a route, "<fence> <node> <serial>;", for each connection that has not been removed.
+-- Returns {won, the owner's fence, the nodes of the others, has news}, or nothing if revoked.
 local routes, revoked, mail_order, changes = unpack(KEYS)
 local instance, connection, fence = ARGV[1], ARGV[2], tonumber(ARGV[3])
 
@@ -9,14 +9,20 @@ if has_news == 1 and redis.call('EXISTS', revoked) == 1 then
   return false
 end
 
-local last_fence, last_connection = string.match(redis.call('HGET', routes, instance) or '0 ', '(%d+) (.*)')
-last_fence = tonumber(last_fence)
-if fence == 0 then
-  fence = math.max(now, last_fence + 1)
-elseif last_connection == connection then
-  return {1, fence, '', has_news}
-elseif last_fence >= fence then
-  return {0, last_fence, '', 0}
+local before = redis.call('HGET', routes, instance) or ''
+local others, nodes, highest = '', {}, 0
+for route, other_fence, node, serial in string.gmatch(before, '((%d+) (%S+) (%d+);)') do
+  if node .. ' ' .. serial ~= connection then
+    others, nodes[#nodes + 1], highest = others .. route, node, math.max(highest, tonumber(other_fence))
+  end
 end
-redis.call('HSET', routes, instance, digits(fence) .. ' ' .. connection)
-return {1, fence, string.match(last_connection, '%S*'), has_news}
+if fence == 0 then
+  fence = math.max(now, highest + 1)
+elseif highest >= fence then
+  return {0, highest, {}, 0}
+end
+local after = others .. digits(fence) .. ' ' .. connection .. ';'
+if after ~= before then
+  redis.call('HSET', routes, instance, after)
+end
+return {1, fence, nodes, has_news}

@@ -11,6 +11,7 @@ end
 local function remove(id, size)
   redis.call('XACK', events, GROUP, id)
   redis.call('ZREM', retries, id)
+  redis.call('HDEL', meta, 'excused:' .. id)
   if redis.call('XDEL', events, id) == 1 then
     redis.call('HINCRBY', meta, 'bytes', -size)
   end
@@ -32,10 +33,12 @@ local function bury(id, attempts, reason)
   end
 end
 
--- `pending` is a row of XPENDING.
+-- `pending` is a row of XPENDING. Without a reason, the attempt is excused.
 local function put_back(pending, due, reason)
   local id, attempts = pending[1], pending[4]
-  if attempts >= max_attempts then
+  if not reason then
+    redis.call('HINCRBY', meta, 'excused:' .. id, 1)
+  elseif attempts - (redis.call('HGET', meta, 'excused:' .. id) or 0) >= max_attempts then
     return bury(id, attempts, reason)
   end
   redis.call('XCLAIM', events, GROUP, WAITING, 0, id, 'JUSTID')
@@ -44,10 +47,12 @@ local function put_back(pending, due, reason)
 end
 
 local function dismiss(name)
+  local reason = consumer_gone
   repeat
     local held = redis.call('XPENDING', events, GROUP, '-', '+', 1000, name)
     for _, pending in ipairs(held) do
-      put_back(pending, 0, consumer_gone)
+      put_back(pending, 0, reason)
+      reason = nil
     end
   until #held < 1000
   redis.call('XGROUP', 'DELCONSUMER', events, GROUP, name)

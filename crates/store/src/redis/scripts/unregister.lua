@@ -1,6 +1,12 @@
--- Compare and delete, so that an old socket's close never removes its successor.
+-- Removes one connection's route, and never another's.
 local routes, instance, connection = KEYS[1], ARGV[1], ARGV[2]
 
-if string.match(redis.call('HGET', routes, instance) or '', ' (.*)') == connection then
+local others = ''
+for route, owner in string.gmatch(redis.call('HGET', routes, instance) or '', '(%d+ (%S+ %d+);)') do
+  others = owner == connection and others or others .. route
+end
+if others == '' then
   redis.call('HDEL', routes, instance)
+else
+  redis.call('HSET', routes, instance, others)
 end
