@@ -129,3 +129,22 @@ async fn health_and_reflection_need_no_key() {
         assert!(String::from_utf8_lossy(&descriptor).contains("SendStream"));
     }
 }
+
+#[tokio::test]
+async fn a_new_router_behind_a_plain_tcp_balancer_gets_traffic_and_streams_carry_on() {
+    let cluster = Cluster::of(2, 1).with("TRUNKLINE_MAX_CONNECTION_AGE", "1s").start().await;
+    let (balancer, (mut client, device)) =
+        (Proxy::to(cluster.routers[0].grpc), cluster.nodes[0].enrol().await);
+    let api = Api::new(balancer.port, Some(API_KEY));
+    let mut consumer = api.consume("shop", 0).await;
+
+    balancer.repoint(cluster.routers[1].grpc);
+    until(async || {
+        // The client library may fail a call that it had queued when the router asked it to move.
+        let _ = api.relay().send(request(&[&device.address()], "x")).await;
+        cluster.routers[1].metric("router_outcomes").await > 0
+    })
+    .await;
+    client.send("OUT:shop:1:to the old stream").await;
+    assert_eq!(body(&soon(consumer.next()).await.unwrap()), "to the old stream");
+}

@@ -2,10 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use futures_util::{SinkExt, StreamExt};
+use futures_util::SinkExt;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
 use tokio_tungstenite::tungstenite::Message;
 use trunkline_client::api::Outcome;
 use trunkline_client::api::event::Kind;
@@ -209,46 +208,4 @@ async fn a_socket_that_never_logs_in_is_closed() {
     half_request.write_all(b"GET /channel HTTP/1.1\r\nHost:").await.unwrap();
     assert_eq!(cluster.nodes[0].greet().await.closed().await.0, 4100);
     soon(half_request.read_to_end(&mut Vec::new())).await.unwrap();
-}
-
-#[tokio::test]
-async fn a_device_can_connect_with_tls() {
-    let (mut cluster, port) = (Cluster::of(1, 1), free_port());
-    let identity = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
-    cluster.nodes[0]
-        .write("cert.pem", identity.cert.pem())
-        .write("key.pem", identity.signing_key.serialize_pem());
-    cluster.nodes[0].args([
-        "--tls-listen",
-        &loopback(port),
-        "--tls-cert",
-        "cert.pem",
-        "--tls-key",
-        "key.pem",
-    ]);
-    let cluster = cluster.start().await;
-
-    let mut roots = RootCertStore::empty();
-    roots.add(identity.cert.der().clone()).unwrap();
-    let builder = ClientConfig::builder_with_provider(crypto::aws_lc_rs::default_provider().into());
-    let config = builder
-        .with_safe_default_protocol_versions()
-        .unwrap()
-        .with_root_certificates(roots)
-        .with_no_client_auth();
-    let stream = TcpStream::connect(loopback(port)).await.unwrap();
-    let stream = tokio_rustls::TlsConnector::from(std::sync::Arc::new(config))
-        .connect("localhost".try_into().unwrap(), stream);
-    let (mut socket, _) =
-        soon(tokio_tungstenite::client_async("wss://localhost/channel", stream.await.unwrap()))
-            .await
-            .unwrap();
-
-    socket.send("HELO:v1:60".into()).await.unwrap();
-    socket.send("AUTH:".into()).await.unwrap();
-    let mut next = async || soon(socket.next()).await.unwrap().unwrap().into_text().unwrap();
-    assert_eq!(next().await, "HELO:v1");
-    let (device, large) = (Device::issued(&next().await), "x".repeat(300_000));
-    assert_eq!(cluster.routers[0].api().send(&device.address(), &large).await, Outcome::Sent);
-    assert!(next().await == format!("INC:shop:{large}"));
 }

@@ -24,5 +24,7 @@ mod settings;
 mod spools;
 mod startup;
 mod store;
+mod telemetry;
+mod tls;
 mod topics;
 mod watch;

@@ -1,10 +1,8 @@
 //! What the README tells a newcomer to run.
 
-use std::path::{Path, PathBuf};
-
 use trunkline_client::{Device, Incoming};
 
-use crate::rig::{Process, Server, example, free_port, loopback, soon};
+use crate::rig::{Process, Server, example, free_port, loopback, project, soon};
 
 struct Dev {
     server: Server,
@@ -38,10 +36,6 @@ impl Dev {
         );
         backend.logs("OUTCOME_SENT").await;
     }
-}
-
-fn project(path: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("../..").join(path)
 }
 
 #[tokio::test]

@@ -38,6 +38,24 @@ async fn a_node_with_the_wrong_cluster_secret_gets_no_link_and_says_why() {
     node.env("TRUNKLINE_CLUSTER_SECRET", "another cluster's").start();
     node.logs("TRUNKLINE_CLUSTER_SECRET is not this router's").await;
     node.unready("no inbound relay").await;
+    let mut health = trunkline();
+    assert!(
+        !health
+            .args(["health", "--admin-listen", &loopback(node.admin)])
+            .start()
+            .exit()
+            .await
+            .success()
+    );
+    assert!(health.log().contains("no inbound relay"));
+    assert!(
+        trunkline()
+            .args(["health", "--admin-listen", &loopback(cluster.routers[0].admin)])
+            .start()
+            .exit()
+            .await
+            .success()
+    );
     assert_eq!(cluster.routers[0].metric("router_links").await, 0);
 }
 

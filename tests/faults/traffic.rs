@@ -12,8 +12,8 @@ use tokio_tungstenite::tungstenite::Message;
 use tokio_util::sync::CancellationToken;
 use trunkline_client::api::{SendRequest, SendStreamRequest};
 
-use super::ledger::{Ledger, Posted, Sent};
-use crate::rig::{Api, Client, Device, HOUR, only, stored};
+use super::ledger::{Audit, Ledger, Posted, Sent};
+use crate::rig::{Api, Client, Device, HOUR, Process, only, stored};
 
 #[derive(Clone)]
 pub struct Traffic {
@@ -24,6 +24,31 @@ pub struct Traffic {
 }
 
 impl Traffic {
+    /// Audits once all that was promised before `horizon` has arrived, or `patience` has run out.
+    pub async fn settle(
+        &self,
+        consumers: &[&Process],
+        horizon: Instant,
+        patience: Duration,
+    ) -> Audit {
+        let give_up_at = Instant::now() + patience;
+        loop {
+            // Whole lines only, and read before the ledger, so that it has every message they name.
+            let whole_lines =
+                |log: String| log[..log.rfind('\n').map_or(0, |end| end + 1)].to_owned();
+            let consumed = consumers.iter().map(|consumer| whole_lines(consumer.log())).collect();
+            let audit = {
+                let mut ledger = self.ledger.lock();
+                ledger.consumed = consumed;
+                ledger.audit(horizon)
+            };
+            if audit.findings.is_empty() || Instant::now() > give_up_at {
+                return audit;
+            }
+            sleep(Duration::from_millis(500)).await;
+        }
+    }
+
     /// Moves from node to node: when it must, and now and then for no reason.
     pub async fn device(self, index: usize, device: Device, nodes: Vec<u16>) {
         let mut rng = StdRng::seed_from_u64(self.seed ^ (index as u64) << 32);

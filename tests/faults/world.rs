@@ -152,25 +152,7 @@ impl World {
     }
 
     async fn settle(&self, horizon: Instant, patience: Duration) -> Audit {
-        let give_up_at = Instant::now() + patience;
-        loop {
-            // Whole lines only, and read before the ledger, so that it has every message they name.
-            let consumed = self
-                .consumers
-                .iter()
-                .map(Process::log)
-                .map(|log| log[..log.rfind('\n').map_or(0, |end| end + 1)].to_owned())
-                .collect();
-            let audit = {
-                let mut ledger = self.traffic.ledger.lock();
-                ledger.consumed = consumed;
-                ledger.audit(horizon)
-            };
-            if audit.findings.is_empty() || Instant::now() > give_up_at {
-                return audit;
-            }
-            sleep(Duration::from_millis(500)).await;
-        }
+        self.traffic.settle(&[&self.consumers[0], &self.consumers[1]], horizon, patience).await
     }
 
     fn process(&mut self, part: Part, index: usize) -> &mut Process {

@@ -7,9 +7,11 @@ mod process;
 mod proxy;
 mod redis;
 mod server;
+mod tls;
 mod watcher;
 
 use std::net::TcpListener;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
@@ -21,7 +23,8 @@ pub use self::cluster::Cluster;
 pub use self::process::Process;
 pub use self::proxy::Proxy;
 pub use self::redis::{Redis, Sentinels, redis_cluster};
-pub use self::server::{API_KEY, DEVICE_SECRET, Node, Router, Server, example, trunkline};
+pub use self::server::*;
+pub use self::tls::{TlsClient, secure, tls_client};
 pub use self::watcher::Watcher;
 
 /// How long anything may take before a test fails. It is far more than anything needs, so that a
@@ -60,4 +63,9 @@ pub fn free_port() -> u16 {
 
 pub fn loopback(port: u16) -> String {
     format!("127.0.0.1:{port}")
+}
+
+/// A file of the project.
+pub fn project(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../..").join(path)
 }

@@ -70,6 +70,10 @@ impl Process {
         self.signal(Signal::STOP);
     }
 
+    pub fn hang_up(&self) {
+        self.signal(Signal::HUP);
+    }
+
     pub fn thaw(&self) {
         self.signal(Signal::CONT);
     }

@@ -21,9 +21,23 @@ pub fn example(name: &str) -> Process {
     Process::new(Path::new(env!("CARGO_BIN_EXE_trunkline")).with_file_name("examples").join(name))
 }
 
+/// The status and the body, if the port is open.
+pub async fn get(address: &str, path: &str) -> Option<(u16, String)> {
+    let (mut stream, mut response) = (TcpStream::connect(address).await.ok()?, String::new());
+    stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).await.ok()?;
+    stream.read_to_string(&mut response).await.ok()?;
+    Some((response.split(' ').nth(1)?.parse().ok()?, response.split_once("\r\n\r\n")?.1.to_owned()))
+}
+
+/// The sum of the series that begin with `trunkline_` and then `name`.
+pub fn sum_of(metrics: &str, name: &str) -> u64 {
+    let series = metrics.lines().filter(|line| line.starts_with(&format!("trunkline_{name}")));
+    series.map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap()).sum()
+}
+
 pub struct Server {
     process: Process,
-    admin: u16,
+    pub admin: u16,
 }
 
 impl Server {
@@ -39,16 +53,8 @@ impl Server {
         server
     }
 
-    /// The status and body at a path of the admin port, if it is open.
     pub async fn get(&self, path: &str) -> Option<(u16, String)> {
-        let (mut stream, mut response) =
-            (TcpStream::connect(loopback(self.admin)).await.ok()?, String::new());
-        stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).await.ok()?;
-        stream.read_to_string(&mut response).await.ok()?;
-        Some((
-            response.split(' ').nth(1)?.parse().ok()?,
-            response.split_once("\r\n\r\n")?.1.to_owned(),
-        ))
+        get(&loopback(self.admin), path).await
     }
 
     pub async fn ready(&self) {
@@ -65,11 +71,8 @@ impl Server {
         .await;
     }
 
-    /// The sum of the series that begin with `trunkline_` and then `name`.
     pub async fn metric(&self, name: &str) -> u64 {
-        let (_, text) = self.get("/metrics").await.unwrap_or_default();
-        let series = text.lines().filter(|line| line.starts_with(&format!("trunkline_{name}")));
-        series.map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap()).sum()
+        sum_of(&self.get("/metrics").await.unwrap_or_default().1, name)
     }
 
     pub async fn metric_exceeds(&self, name: &str, value: u64) {
