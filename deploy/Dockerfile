@@ -8,7 +8,7 @@ COPY . /skeleton
 RUN cd /skeleton \
     && find . -type f ! -name 'Cargo.*' ! -name lib.rs ! -name main.rs ! -name build.rs -delete \
     && find . -name lib.rs -exec truncate -s 0 {} + \
-    && find . \( -name main.rs -o -name build.rs \) -exec sh -c 'echo "fn main() {}" > "$1"' - {} \; \
+    && find . \( -name main.rs -o -name build.rs \) -exec sh -c 'echo "fn main() { }" > "$1"' - {} \; \
     && find . -type d -empty -delete
 
 FROM ${RUST_IMAGE} AS build
