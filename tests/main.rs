@@ -15,6 +15,7 @@ mod faults;
 mod mailboxes;
 mod newcomer;
 mod node_faults;
+mod pcp;
 mod presence;
 mod redis_deployments;
 mod redis_faults;

@@ -1,12 +1,9 @@
 //! TLS on client listeners, the API and links; and the PROXY protocol in front of it.
 
 use std::fs;
-use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
 
 use futures_util::{SinkExt, StreamExt};
-use rcgen::{CertificateParams, Issuer, KeyPair};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_rustls::rustls::version::{TLS12, TLS13};
@@ -16,59 +13,11 @@ use trunkline_client::{Backend, Certificate, ClientTlsConfig, Identity};
 
 use crate::rig::*;
 
-/// The folder in which `trunkline certs` has run.
-struct Certs(Process);
-
-impl Certs {
-    async fn new() -> Self {
-        let mut process = trunkline();
-        assert!(process.args(["certs", "."]).start().exit().await.success());
-        Self(process)
-    }
-
-    fn folder(&self) -> &Path {
-        self.0.home()
-    }
-
-    fn path(&self, file: &str) -> String {
-        self.folder().join(file).display().to_string()
-    }
-
-    fn read(&self, file: &str) -> String {
-        fs::read_to_string(self.path(file)).unwrap()
-    }
-
-    /// Writes `expired.pem` and `expired.key`.
-    fn expired(&mut self) -> &mut Self {
-        let issuer = Issuer::from_ca_cert_pem(
-            &self.read("ca.pem"),
-            KeyPair::from_pem(&self.read("ca.key")).unwrap(),
-        )
-        .unwrap();
-        let (mut params, key) = (
-            CertificateParams::new(["localhost".to_owned()]).unwrap(),
-            KeyPair::generate().unwrap(),
-        );
-        params.not_after = (SystemTime::now() - Duration::from_secs(60)).into();
-        self.0
-            .write("expired.pem", params.signed_by(&key, &issuer).unwrap().pem())
-            .write("expired.key", key.serialize_pem());
-        self
-    }
-
-    /// A cluster whose node has TLS on the port returned.
-    fn cluster(&self) -> (Cluster, u16) {
-        let (mut cluster, port) = (Cluster::of(1, 1), free_port());
-        cluster.nodes[0].args([
-            "--tls-listen",
-            &loopback(port),
-            "--tls-cert",
-            &self.path("server.pem"),
-            "--tls-key",
-            &self.path("server.key"),
-        ]);
-        (cluster, port)
-    }
+/// A cluster whose node has TLS on the port returned.
+fn cluster_with(certs: &Certs) -> (Cluster, u16) {
+    let mut cluster = Cluster::of(1, 1);
+    let port = cluster.nodes[0].serve_tls(certs).tls_port;
+    (cluster, port)
 }
 
 async fn enrol<S: AsyncRead + AsyncWrite + Unpin>(
@@ -97,7 +46,7 @@ async fn enrol_securely(
 #[tokio::test]
 async fn clients_connect_with_tls_12_and_13_with_or_without_a_certificate() {
     let (certs, strangers) = (Certs::new().await, Certs::new().await);
-    let cluster = certs.cluster();
+    let cluster = cluster_with(&certs);
     let (cluster, port) =
         (cluster.0.with("TRUNKLINE_CLIENT_CA", &certs.path("ca.pem")).start().await, cluster.1);
     let (ca, own, large) = (
@@ -120,7 +69,7 @@ async fn clients_connect_with_tls_12_and_13_with_or_without_a_certificate() {
 #[tokio::test]
 async fn a_client_certificate_can_be_required_and_an_expired_one_is_named() {
     let mut certs = Certs::new().await;
-    let (mut cluster, port) = certs.expired().cluster();
+    let (mut cluster, port) = cluster_with(certs.expired());
     cluster.nodes[0].args(["--client-ca", &certs.path("ca.pem"), "--require-client-cert"]);
     let cluster = cluster.start().await;
     let gets_in = async |name: Option<&str>| {
@@ -138,17 +87,17 @@ async fn a_client_certificate_can_be_required_and_an_expired_one_is_named() {
 #[tokio::test]
 async fn certificates_reload_without_dropping_anyone_and_a_bad_pair_changes_nothing() {
     let (mut old, new) = (Certs::new().await, Certs::new().await);
-    let (cluster, port) = old.cluster();
+    let (cluster, port) = cluster_with(&old);
     let cluster = cluster.start().await;
     let [trusts_old, trusts_new] =
         [&old, &new].map(|certs| tls_client(&TLS13, &certs.read("ca.pem"), None));
     let (mut socket, _) = enrol_securely(port, &trusts_old).await.unwrap();
 
-    old.0.write("server.pem", new.read("server.pem"));
+    old.process.write("server.pem", new.read("server.pem"));
     cluster.nodes[0].logs("reloading the client certificates failed").await;
     assert!(enrol_securely(port, &trusts_old).await.is_some());
 
-    old.0.write("server.key", new.read("server.key"));
+    old.process.write("server.key", new.read("server.key"));
     cluster.nodes[0].hang_up();
     until(async || enrol_securely(port, &trusts_new).await.is_some()).await;
     socket.send("PING".into()).await.unwrap();
@@ -158,7 +107,7 @@ async fn certificates_reload_without_dropping_anyone_and_a_bad_pair_changes_noth
 #[tokio::test]
 async fn a_certificate_that_cannot_be_used_stops_start_up_and_says_why() {
     let mut certs = Certs::new().await;
-    certs.expired().0.write("junk.pem", "not PEM");
+    certs.expired().process.write("junk.pem", "not PEM");
     for (certificate, key, words) in [
         ("expired.pem", "expired.key", "expired.pem expired on"),
         ("server.pem", "client.key", "client.key does not match the certificate in"),

@@ -9,15 +9,15 @@ use std::sync::Arc;
 use std::task::{Context, Waker};
 
 use parking_lot::{Mutex, MutexGuard};
-use trunkline_model::{Fate, Fence, Message, Presence, SpoolRefusal};
-use trunkline_protocols::{Close, Post};
+use trunkline_model::{Abilities, Fate, Fence, Message, Presence, SpoolRefusal};
+use trunkline_protocols::{Close, Forwarded, Post};
 
 use crate::links::Followup;
 use crate::topics::TopicMessage;
 
 pub(crate) struct Client {
     pub(crate) presence: Presence,
-    pub(crate) takes_calls: bool,
+    pub(crate) abilities: Abilities,
     state: Mutex<State>,
 }
 
@@ -64,7 +64,11 @@ struct State {
 #[derive(Default)]
 pub(crate) struct Notices {
     pub(crate) posted: Vec<(Post, Result<(), SpoolRefusal>)>,
+    /// Each with its weight.
+    pub(crate) forwarded: Vec<(Forwarded, usize)>,
     pub(crate) woken: bool,
+    /// The certificates have been reloaded, and the client's may now be revoked.
+    pub(crate) reloaded: bool,
     pub(crate) close: Option<Close>,
 }
 
@@ -77,11 +81,11 @@ pub(crate) struct Inbox {
 }
 
 impl Client {
-    pub(crate) fn new(presence: Presence, takes_calls: bool) -> Self {
+    pub(crate) fn new(presence: Presence, abilities: Abilities) -> Self {
         let standing = Standing::Pending { outbid: Fence::default() };
         Self {
             presence,
-            takes_calls,
+            abilities,
             state: Mutex::new(State {
                 standing,
                 outbox: VecDeque::new(),
@@ -223,7 +227,7 @@ pub(crate) mod tests {
                 connected_at: SystemTime::UNIX_EPOCH,
                 ip: None,
             },
-            false,
+            Abilities::default(),
         ))
     }
 

@@ -9,6 +9,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 use trunkline_protocols::{Close, CloseCause};
 use trunkline_runtime::Listener;
+use trunkline_runtime::tls::Acceptor;
 
 use crate::{Node, links, listen, metrics, presence, uplink};
 
@@ -26,6 +27,7 @@ impl Node {
         upkeep.spawn(presence::write_registrations(self.clone()));
         upkeep.spawn(uplink::keep_retrying(self.clone()));
         upkeep.spawn(metrics::keep_measuring(self.clone()));
+        upkeep.spawn(self.clone().pass_on_reloads());
         upkeep.spawn(self.clone().shed_when_isolated());
 
         stop.cancelled().await;
@@ -66,6 +68,16 @@ impl Node {
             self.retire(&client, Some(close.clone()));
             due += gap;
             sleep_until(due).await;
+        }
+    }
+
+    /// Only a client's driver has its certificate, and so each checks its own.
+    async fn pass_on_reloads(self: Arc<Self>) {
+        let Some(mut reloads) = self.config.client_tls.as_ref().map(Acceptor::reloads) else {
+            return;
+        };
+        while reloads.changed().await.is_ok() {
+            self.registry.for_each(|client| client.notify(|notices| notices.reloaded = true));
         }
     }
 

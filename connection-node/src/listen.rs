@@ -13,7 +13,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, get};
 use axum::{Extension, Router};
 use bytes::Bytes;
-use hyper::upgrade::OnUpgrade;
+
 use hyper_util::rt::TokioIo;
 
 use tokio::time::timeout;
@@ -22,15 +22,21 @@ use tower::Layer;
 use trunkline_runtime::{Listener, Stream, http};
 
 use crate::Node;
-use crate::adapters::{Adapter, Channel};
+use crate::adapters::{Adapter, Channel, Cthun, Handshake};
 use crate::driver::Driver;
 
 use crate::wire::Wire;
 
 pub(crate) async fn accept(node: Arc<Node>, mut listener: Listener) {
-    let routes = Router::new()
+    let cthun = websocket(Cthun::new(node.clone()));
+    let routes = Cthun::PATHS
+        .into_iter()
+        .fold(Router::new(), |routes, path| routes.route(path, cthun.clone()))
         .route("/channel", websocket(Channel::new(node.clone())))
-        .fallback((StatusCode::NOT_FOUND, "not found: the Channel protocol is at /channel\n"));
+        .fallback((
+            StatusCode::NOT_FOUND,
+            "not found: the protocols are at /channel, /cthun, /pcp and /pcp2\n",
+        ));
     loop {
         let (accepted, routes) = (listener.accept().await, routes.clone());
         // However many requests it makes, a socket has this long to become a WebSocket.
@@ -50,7 +56,7 @@ fn websocket<A: Adapter>(adapter: A) -> MethodRouter {
 async fn upgrade<A: Adapter>(
     State(adapter): State<Arc<A>>,
     Extension(ip): Extension<IpAddr>,
-    mut request: Request,
+    request: Request,
 ) -> Response {
     let response = match create_response_with_body(&request, Body::empty) {
         Ok(response) => response,
@@ -64,17 +70,19 @@ async fn upgrade<A: Adapter>(
         return (StatusCode::SERVICE_UNAVAILABLE, [(header::RETRY_AFTER, "1")], format!("{why}\n"))
             .into_response();
     }
-    adapter.node().sockets.spawn(start(adapter.clone(), ip, hyper::upgrade::on(&mut request)));
+    adapter.node().sockets.spawn(start(adapter.clone(), ip, request));
     response
 }
 
 /// The driver gets a task of its own, so that nothing of the handshake's size outlives it.
-async fn start<A: Adapter>(adapter: Arc<A>, ip: IpAddr, upgrade: OnUpgrade) {
+async fn start<A: Adapter>(adapter: Arc<A>, ip: IpAddr, mut request: Request) {
+    let (upgrade, (request, _)) = (hyper::upgrade::on(&mut request), request.into_parts());
     let Ok(Ok(parts)) = upgrade.await.map(|upgraded| upgraded.downcast::<TokioIo<Stream>>()) else {
         return;
     };
     let node = adapter.node();
     let early_bytes = Bytes::copy_from_slice(&parts.read_buf);
+    let session = adapter.open(&Handshake { request: &request, stream: parts.io.inner() });
     let wire = Wire::new(parts.io.into_inner(), early_bytes, node.config.limits.login_frame_bytes);
-    node.sockets.spawn(Driver::new(adapter.clone(), wire, ip).run());
+    node.sockets.spawn(Driver::new(adapter.clone(), session, wire, ip).run());
 }

@@ -15,7 +15,9 @@ use crate::v1;
 pub struct InvalidField(pub &'static str);
 
 impl From<Message> for v1::Message {
-    fn from(Message { id, service, kind, body, in_reply_to, error, headers }: Message) -> Self {
+    fn from(
+        Message { id, service, kind, body, in_reply_to, error, headers, sender: _ }: Message,
+    ) -> Self {
         Self { id, service, r#type: kind, body, in_reply_to, error, headers }
     }
 }
@@ -24,7 +26,7 @@ impl From<v1::Message> for Message {
     fn from(
         v1::Message { id, service, r#type, body, in_reply_to, error, headers }: v1::Message,
     ) -> Self {
-        Self { id, service, kind: r#type, body, in_reply_to, error, headers }
+        Self { id, service, kind: r#type, body, in_reply_to, error, headers, sender: None }
     }
 }
 

@@ -2,7 +2,7 @@
 //!
 //! As *outbound router* it takes sends from the `api`, and `dispatch` resolves each target to a node
 //! of the `cluster`. As *inbound relay* it writes what clients send to a `spool`, from which
-//! backends consume.
+//! backends consume, and its `relay` passes on what they send to each other.
 
 mod api;
 mod batcher;
@@ -11,6 +11,7 @@ mod config;
 mod dispatch;
 mod lifecycle;
 mod metrics;
+mod relay;
 mod router;
 mod spool;
 mod watch;

@@ -35,6 +35,8 @@ pub struct Router {
     pub(crate) appender: Appender,
     pub(crate) backlogged: Backlogged,
     pub(crate) watchers: Watchers,
+    /// Each of clients' inventories reads the whole directory, so only a few run at once.
+    pub(crate) inventory_turns: Semaphore,
     pub(crate) metrics: Metrics,
     /// Work that a stopping router waits for.
     pub(crate) tasks: TaskTracker,
@@ -56,6 +58,7 @@ impl Router {
             appender: Appender::default(),
             backlogged: Backlogged::default(),
             watchers: Watchers::default(),
+            inventory_turns: Semaphore::new(8),
             metrics: Metrics::new(metrics),
             tasks: TaskTracker::new(),
             draining: AtomicBool::new(false),

@@ -1,7 +1,9 @@
-//! A Channel client that deals in raw frames, and so can also misbehave.
+//! A WebSocket client, by default of Channel, that deals in raw frames, and so can also misbehave.
 
 use futures_util::{SinkExt, StreamExt};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
+use tokio_tungstenite::tungstenite::client::IntoClientRequest;
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 use tokio_tungstenite::tungstenite::{Error, Message};
 use tokio_tungstenite::{WebSocketStream, client_async_with_config};
@@ -31,23 +33,35 @@ impl Device {
     }
 }
 
-pub struct Client {
-    pub socket: WebSocketStream<TcpStream>,
+pub struct Client<S = TcpStream> {
+    pub socket: WebSocketStream<S>,
 }
 
 impl Client {
     pub async fn connect(port: u16) -> Result<Self, Error> {
+        Self::at(port, "/channel").await
+    }
+
+    pub async fn at(port: u16, path: &str) -> Result<Self, Error> {
         let stream = TcpStream::connect(loopback(port)).await?;
         stream.set_nodelay(true)?;
-        let config = WebSocketConfig::default().read_buffer_size(8192).max_frame_size(None);
-        let url = format!("ws://{}/channel", loopback(port));
-        Ok(Self { socket: soon(client_async_with_config(url, stream, Some(config))).await?.0 })
+        Self::upgrade(stream, format!("ws://{}{path}", loopback(port))).await
     }
 
     pub async fn greet(port: u16) -> Self {
         let mut client = Self::connect(port).await.unwrap();
         assert_eq!(client.ask("HELO:v1:600").await, "HELO:v1");
         client
+    }
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> Client<S> {
+    pub async fn upgrade(
+        stream: S,
+        request: impl IntoClientRequest + Unpin,
+    ) -> Result<Self, Error> {
+        let config = WebSocketConfig::default().read_buffer_size(8192).max_frame_size(None);
+        Ok(Self { socket: soon(client_async_with_config(request, stream, Some(config))).await?.0 })
     }
 
     pub async fn send(&mut self, frame: impl Into<Message>) {

@@ -1,6 +1,7 @@
 //! Starts real processes on loopback, and talks to them as their users would.
 
 mod backend;
+mod certs;
 mod client;
 mod cluster;
 mod process;
@@ -18,6 +19,7 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 
 pub use self::backend::{Api, body, only, request, stored};
+pub use self::certs::Certs;
 pub use self::client::{Client, Device};
 pub use self::cluster::Cluster;
 pub use self::process::Process;

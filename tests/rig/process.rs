@@ -94,6 +94,10 @@ impl Process {
         String::from_utf8_lossy(&fs::read(self.home().join("log")).unwrap_or_default()).into_owned()
     }
 
+    pub fn descriptors(&self) -> usize {
+        fs::read_dir(format!("/proc/{}/fd", self.child.as_ref().unwrap().id())).unwrap().count()
+    }
+
     pub async fn logs(&self, text: &str) {
         until(async || self.log().contains(text)).await;
     }

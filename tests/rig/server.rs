@@ -6,7 +6,7 @@ use std::path::Path;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::{Api, Client, Device, Process, free_port, loopback, until};
+use super::{Api, Certs, Client, Device, Process, free_port, loopback, until};
 
 pub const API_KEY: &str = "test-api-key";
 pub const DEVICE_SECRET: &str = "test-device-secret";
@@ -108,6 +108,8 @@ impl Router {
 pub struct Node {
     server: Server,
     pub port: u16,
+    /// In use after [`Self::serve_tls`].
+    pub tls_port: u16,
 }
 
 impl Node {
@@ -117,7 +119,14 @@ impl Node {
         for link in links {
             server.args(["--router", &loopback(link)]);
         }
-        Self { server, port }
+        Self { server, port, tls_port: free_port() }
+    }
+
+    pub fn serve_tls(&mut self, certs: &Certs) -> &mut Self {
+        let (address, pem, key) =
+            (loopback(self.tls_port), certs.path("server.pem"), certs.path("server.key"));
+        self.args(["--tls-listen", &address, "--tls-cert", &pem, "--tls-key", &key]);
+        self
     }
 
     /// A client that has said HELO.

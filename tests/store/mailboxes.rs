@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use trunkline_model::{ConnectionId, Limits, Message, Outcome, Presence};
 use trunkline_store::Placement::{Full, Repeated, Stored};
 use trunkline_store::{
-    Claim, Deposit, Letter, MailState, Placement, Receipt, Registration, Store, Window,
+    Claim, Deposit, Letter, MailState, Placement, Receipt, Registration, Sender, Store, Window,
 };
 
 use super::{address, contract, service};
@@ -159,6 +159,7 @@ async fn a_deposit_and_a_login_cannot_miss_each_other(store: &dyn Store) {
             ip: None,
         },
         fence: None,
+        issued_at: None,
     }];
     let has_news = async || {
         matches!(only(store.register(&claim).await), Ok(Registration::Won { has_news: true, .. }))
@@ -184,8 +185,8 @@ async fn a_receipt_comes_due_on_confirmation_or_expiry(store: &dyn Store) {
     .await;
     let expired = next_receipt(store, HOUR).await;
     assert_eq!(
-        (&expired.service, expired.message_id.as_str(), expired.outcome),
-        (&service("shop"), "too\0late", Outcome::Expired)
+        (&expired.sender, expired.message_id.as_str(), expired.outcome),
+        (&Sender::Service(service("shop")), "too\0late", Outcome::Expired)
     );
 
     read(store, BOX, &read(store, BOX, &[], ALL).await, ALL).await;

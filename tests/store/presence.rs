@@ -6,7 +6,7 @@ use trunkline_model::{Change, ChangeState, ConnectionId, Fence, NodeId, Presence
 use trunkline_store::{Claim, LeaseState, Registration, Store};
 
 use super::{address, contract, service};
-use crate::rig::{ABSENT, only, until};
+use crate::rig::{ABSENT, HOUR, only, until};
 
 contract!(
     the_newest_login_owns_the_address,
@@ -33,7 +33,7 @@ fn client(at: &str, on: &str, serial: u64) -> Presence {
 }
 
 async fn claim(store: &dyn Store, client: &Presence, fence: Option<Fence>) -> Registration {
-    only(store.register(&[Claim { client: client.clone(), fence }]).await).unwrap()
+    only(store.register(&[Claim { client: client.clone(), fence, issued_at: None }]).await).unwrap()
 }
 
 async fn log_in(store: &dyn Store, client: &Presence) -> (Fence, Vec<NodeId>) {
@@ -119,6 +119,13 @@ async fn a_revoked_identity_can_neither_log_in_nor_be_republished(store: &dyn St
         (Ok(true), Ok(false))
     );
     log_in(store, &other).await;
+
+    for (issued_at, is_refused) in
+        [(SystemTime::now() - HOUR, true), (SystemTime::now() + HOUR, false)]
+    {
+        let login = Claim { client: revoked.clone(), fence: None, issued_at: Some(issued_at) };
+        assert_eq!(only(store.register(&[login]).await) == Ok(Registration::Revoked), is_refused);
+    }
 }
 
 async fn a_nodes_clients_are_listed_in_order(store: &dyn Store) {

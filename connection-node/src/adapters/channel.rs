@@ -5,7 +5,7 @@ use trunkline_protocols::channel::{self, Answer, ChannelConfig, ChannelSession, 
 use trunkline_store::StoreError;
 use uuid::Uuid;
 
-use super::Adapter;
+use super::{Adapter, Handshake};
 use crate::Node;
 
 pub(crate) struct Channel {
@@ -36,7 +36,7 @@ impl Adapter for Channel {
         &self.node
     }
 
-    fn open(&self) -> ChannelSession {
+    fn open(&self, _: &Handshake<'_>) -> ChannelSession {
         ChannelSession::new(self.config.clone())
     }
 

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use tokio::time::timeout;
 use tokio_tungstenite::tungstenite::{Error, Message as WsMessage};
-use trunkline_protocols::{Close, CloseCause, Session};
+use trunkline_protocols::{Close, CloseCause, Output, Session};
 
 use super::duties::{Duties, remove_confirmed};
 use super::{Driver, Phase, received};
@@ -73,19 +73,21 @@ impl<A: Adapter> Driver<A> {
     async fn close(&mut self, ending: &Ending, client: Option<&Arc<Client>>) -> Result<(), Error> {
         let close = match ending {
             Ending::Lost => return Ok(()),
-            Ending::ClientClosed => return self.wire.say_goodbye(None).await,
+            Ending::ClientClosed => {
+                self.wire.say_goodbye(None).await?;
+                return self.wire.linger().await;
+            }
             Ending::ServerClosed(close) => close,
         };
         // What went out ahead of the close can still be confirmed.
         let _ = self.ask_for_confirmation();
-        self.wire.say_goodbye(Some(close)).await?;
-        match (client, close.cause) {
-            (Some(client), CloseCause::Restarting | CloseCause::Superseded) => {
-                self.hear_out(client).await
-            }
-            _ => self.wire.linger().await?,
+        self.wire.say_goodbye(Some((A::close_code(close.cause), close.short_reason()))).await?;
+        if let (Some(client), CloseCause::Restarting | CloseCause::Superseded) =
+            (client, close.cause)
+        {
+            self.hear_out(client).await;
         }
-        Ok(())
+        self.wire.linger().await
     }
 
     /// The close is no fault of the client's, so what it sent before it saw the close still counts.
@@ -94,10 +96,17 @@ impl<A: Adapter> Driver<A> {
             if let WsMessage::Pong(payload) = &message {
                 self.handle_pong(payload);
             }
-            if let Some(post) =
-                received(&message).and_then(|frame| self.session.handle_last_words(frame))
-            {
-                self.adapter.node().post(client, post, Instant::now());
+            let (now, mut out) = (Instant::now(), Vec::new());
+            if let Some(frame) = received(&message) {
+                self.session.handle_last_words(frame, now, &mut out);
+            }
+            for output in out.into_iter().filter(|output| {
+                matches!(output, Output::Post(_) | Output::Forward(_) | Output::Reply { .. })
+            }) {
+                self.act_for(client, output, now);
+            }
+            if self.posted_bytes > LAST_WORDS_BYTES {
+                return;
             }
             // A client that goes on and on must not keep the deadline from being noticed.
             tokio::task::consume_budget().await;
@@ -107,3 +116,4 @@ impl<A: Adapter> Driver<A> {
 
 const CLOSE_TIME: Duration = Duration::from_secs(2);
 const CALL_TIME: Duration = Duration::from_secs(5);
+const LAST_WORDS_BYTES: usize = 16 * 1024 * 1024;

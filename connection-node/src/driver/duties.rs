@@ -74,13 +74,14 @@ impl<A: Adapter> Driver<A> {
             }
             Parcel::Call(message) => {
                 let awaited = &mut self.duties.get_or_insert_default().awaited;
-                let call = awaited.begin_call(
+                let until = followup.as_ref().map_or(turn.now, |followup| followup.deadline);
+                let number = awaited.begin_call(
                     followup.map(|followup| *followup),
                     &mut self.counter,
                     turn.now,
                 );
                 self.session.handle_delivery(
-                    Delivery::Call(call, &message),
+                    Delivery::Call { number, until, request: &message },
                     turn.now,
                     &mut turn.out,
                 );
@@ -110,6 +111,10 @@ impl<A: Adapter> Driver<A> {
             duties.exchange = None;
             duties.mail.handle_exchanged(letters.as_deref());
             for letter in letters.into_iter().flatten() {
+                if client.abilities.check(&letter.message).is_err() {
+                    duties.mail.handle_skipped(mail::size(&letter));
+                    continue;
+                }
                 self.session.handle_delivery(
                     Delivery::Message(&letter.message),
                     turn.now,

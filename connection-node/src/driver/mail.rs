@@ -15,6 +15,8 @@ pub(super) struct Mail {
     /// Confirmed by the client, and not yet removed from the store.
     confirmed: Vec<LetterId>,
     underway: Option<Exchange>,
+    /// Letters that the client's protocol cannot carry are behind the cursor, and stay until they expire.
+    has_skipped: bool,
 }
 
 /// One call to the store. There is one at a time, so letters come in order.
@@ -26,7 +28,8 @@ pub(super) struct Exchange {
 
 impl Mail {
     pub(super) fn is_idle(&self) -> bool {
-        !self.has_news
+        !self.has_skipped
+            && !self.has_news
             && self.unconfirmed == 0
             && self.confirmed.is_empty()
             && self.underway.is_none()
@@ -42,6 +45,12 @@ impl Mail {
         self.confirmed.push(letter);
     }
 
+    pub(super) fn handle_skipped(&mut self, bytes: usize) {
+        self.unconfirmed -= 1;
+        self.unconfirmed_bytes -= bytes;
+        self.has_skipped = true;
+    }
+
     pub(super) fn poll_exchange(&mut self, may_deliver: bool) -> Option<Exchange> {
         let reads = may_deliver
             && self.has_news
@@ -51,7 +60,7 @@ impl Mail {
             return None;
         }
         // Starting afresh whenever possible also finds letters that a new Redis has numbered lower.
-        if self.unconfirmed == 0 {
+        if self.unconfirmed == 0 && !self.has_skipped {
             self.cursor = 0;
         }
         let mut window = Window::default();
@@ -68,7 +77,7 @@ impl Mail {
         )
     }
 
-    /// `None` if the exchange failed. The letters must be written to the client, in order.
+    /// `None` if the exchange failed. The letters must be written to the client in order, or skipped.
     pub(super) fn handle_exchanged(&mut self, letters: Option<&[Letter]>) {
         let Some(Exchange { confirmed, window }) = self.underway.take() else { return };
         let Some(letters) = letters else {

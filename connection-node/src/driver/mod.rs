@@ -8,6 +8,7 @@ mod awaited;
 mod closing;
 mod duties;
 mod mail;
+mod outputs;
 mod traces;
 
 use std::collections::VecDeque;
@@ -18,13 +19,14 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use futures_util::stream::BoxStream;
+use futures_util::{FutureExt, StreamExt};
 use tokio::time::{Sleep, sleep};
 use tokio_tungstenite::tungstenite::Message as WsMessage;
 use trunkline_model::{Content, Position, TopicName};
 use trunkline_protocols::{
-    Close, CloseCause, Frame, LoginRefusal, Output, Outputs, Received, Session, SubscribeRefusal,
+    Close, CloseCause, LoginRefusal, Outputs, Received, Session, SubscribeRefusal,
 };
 use trunkline_runtime::Stream;
 use trunkline_store::History;
@@ -47,7 +49,9 @@ pub(crate) struct Driver<A: Adapter> {
     phase: Phase,
     /// The session's login, subscriptions and requests, served one at a time.
     work: VecDeque<BoxFuture<'static, Done<A>>>,
-    /// The size of what the client has sent that is not yet spooled or refused.
+    /// The further answers to a request that is followed.
+    following: Option<BoxStream<'static, Answer<A>>>,
+    /// The size of what the client has sent whose fate is not yet known.
     posted_bytes: usize,
     /// Since when the socket has taken none of the bytes that are waiting for it.
     stalled_since: Option<Instant>,
@@ -77,6 +81,7 @@ enum Done<A: Adapter> {
     },
     Login(Result<Membership, LoginRefusal>),
     Answer(Answer<A>),
+    Followed((Option<Answer<A>>, BoxStream<'static, Answer<A>>)),
 }
 
 /// What one wake-up works with.
@@ -87,16 +92,22 @@ struct Turn<'a, 'b, A: Adapter> {
 }
 
 impl<A: Adapter> Driver<A> {
-    pub(crate) fn new(adapter: Arc<A>, wire: Wire<Stream>, ip: IpAddr) -> Self {
+    pub(crate) fn new(
+        adapter: Arc<A>,
+        session: A::Session,
+        wire: Wire<Stream>,
+        ip: IpAddr,
+    ) -> Self {
         let phase =
             Phase::Anonymous { deadline: Instant::now() + adapter.node().config.limits.login_time };
         Self {
-            session: adapter.open(),
+            session,
             adapter,
             wire,
             ip,
             phase,
             work: VecDeque::new(),
+            following: None,
             posted_bytes: 0,
             stalled_since: None,
             duties: None,
@@ -107,7 +118,10 @@ impl<A: Adapter> Driver<A> {
     #[expect(clippy::manual_async_fn, reason = "an async fn would keep room for `self` twice")]
     pub(crate) fn run(mut self) -> impl Future<Output = ()> + Send {
         async move {
-            let ending = {
+            let ending = 'ending: {
+                if let Err(ending) = poll_fn(|cx| Poll::Ready(self.open(cx))).await {
+                    break 'ending ending;
+                }
                 let mut timer = pin!(sleep(Duration::MAX));
                 poll_fn(|cx| self.poll(cx, timer.as_mut()).err().map_or(Poll::Pending, Poll::Ready))
                     .await
@@ -116,12 +130,18 @@ impl<A: Adapter> Driver<A> {
         }
     }
 
+    fn open(&mut self, cx: &mut Context<'_>) -> Result<(), Ending> {
+        let turn = &mut Turn { cx, now: Instant::now(), out: Vec::new() };
+        self.session.handle_open(&mut turn.out);
+        self.apply(turn)
+    }
+
     fn poll(&mut self, cx: &mut Context<'_>, mut timer: Pin<&mut Sleep>) -> Result<(), Ending> {
         let turn = &mut Turn { cx, now: Instant::now(), out: Vec::new() };
         for _ in 0..ROUNDS_PER_TURN {
             self.finish_work(turn)?;
             let was_working = !self.work.is_empty();
-            let more_to_write = self.take_inbox(turn)?;
+            let more_to_write = self.take_inbox(turn)? | self.take_followed(turn)?;
             let more_to_read = self.read_frames(turn)?;
             self.part_if_due(turn.now)?;
             self.pump_mail(turn)?;
@@ -151,6 +171,12 @@ impl<A: Adapter> Driver<A> {
             self.work.shrink_to_fit();
             match done {
                 Done::Answer(answer) => self.session.handle_answer(answer, turn.now, &mut turn.out),
+                Done::Followed((first, rest)) => {
+                    self.following = first.is_some().then_some(rest);
+                    first.into_iter().for_each(|answer| {
+                        self.session.handle_answer(answer, turn.now, &mut turn.out)
+                    });
+                }
                 Done::Subscribed { topic, after, result } => {
                     self.finish_subscribing(&topic, after, result, turn)
                 }
@@ -191,6 +217,13 @@ impl<A: Adapter> Driver<A> {
                 }
                 self.session.handle_posted(post, result, &mut turn.out);
             }
+            for (forwarded, weight) in notices.forwarded {
+                self.posted_bytes -= weight;
+                self.session.handle_forwarded(forwarded, &mut turn.out);
+            }
+            if notices.reloaded {
+                self.check_certificate()?;
+            }
             if notices.woken {
                 self.duties.get_or_insert_default().mail.handle_wake();
                 self.session.handle_wake(&mut turn.out);
@@ -201,6 +234,24 @@ impl<A: Adapter> Driver<A> {
         }
         self.apply(turn)?;
         self.part_if_due(turn.now).map(|()| inbox.more && is_free)
+    }
+
+    /// Returns whether answers may have been left for after the next flush.
+    fn take_followed(&mut self, turn: &mut Turn<A>) -> Result<bool, Ending> {
+        while let Some(answers) = &mut self.following {
+            if self.wire.unflushed() >= FLUSH_BYTES {
+                return Ok(true);
+            }
+            match answers.poll_next_unpin(turn.cx) {
+                Poll::Ready(Some(answer)) => {
+                    self.session.handle_answer(answer, turn.now, &mut turn.out)
+                }
+                Poll::Ready(None) => self.following = None,
+                Poll::Pending => break,
+            }
+            self.apply(turn)?;
+        }
+        Ok(false)
     }
 
     /// Returns whether it stopped with frames perhaps still to be read.
@@ -289,59 +340,6 @@ impl<A: Adapter> Driver<A> {
             }
         }
         Ok(false)
-    }
-
-    fn apply(&mut self, turn: &mut Turn<A>) -> Result<(), Ending> {
-        for output in turn.out.drain(..) {
-            let client = self.phase.client();
-            let logged_in = || {
-                client.ok_or_else(|| {
-                    Ending::ServerClosed(Close::new(CloseCause::Unexpected, "not logged in"))
-                })
-            };
-            match output {
-                Output::Frame(Frame::Text(text)) => self.wire.queue(WsMessage::text(text))?,
-                Output::Frame(Frame::Binary(bytes)) => self.wire.queue(WsMessage::Binary(bytes))?,
-                Output::Probe => self.wire.queue(WsMessage::Ping(Default::default()))?,
-                Output::Login(login) => {
-                    self.work.push_back(
-                        self.adapter
-                            .node()
-                            .clone()
-                            .log_in(login, self.ip, A::PROTOCOL)
-                            .map(Done::Login)
-                            .boxed(),
-                    );
-                }
-                Output::Request(request) => {
-                    let (adapter, address) = (
-                        self.adapter.clone(),
-                        client.map(|client| client.presence.address.clone()),
-                    );
-                    self.work.push_back(
-                        async move { Done::Answer(adapter.serve(request, address).await) }.boxed(),
-                    );
-                }
-                Output::Post(mut post) => {
-                    if let Content::Message(message) = &mut post.content {
-                        duties::trace_post(&mut self.duties, message, logged_in()?, turn.now);
-                    }
-                    self.posted_bytes += post.content.weight();
-                    self.adapter.node().post(logged_in()?, post, turn.now);
-                }
-                Output::Reply { call, reply } => {
-                    self.duties.get_or_insert_default().awaited.handle_reply(call, reply)
-                }
-                Output::Subscribe { topic, after } => {
-                    self.begin_subscribing(logged_in()?.clone(), topic, after)
-                }
-                Output::Unsubscribe(topic) => {
-                    drop(self.duties.get_or_insert_default().topics.remove(&topic))
-                }
-                Output::Close(close) => return Err(Ending::ServerClosed(close)),
-            }
-        }
-        Ok(())
     }
 }
 

@@ -199,6 +199,7 @@ impl<'a> Linked<'a> {
                 down::Kind::ArrivalKnown(serial) => self.link.arrival_known(serial),
                 down::Kind::Spooled(spooled) => self.node.handle_spooled(self.link, &spooled),
                 down::Kind::RollCall(call) => roll::answer(self.node, self.link, &call),
+                down::Kind::Told(told) => self.link.questions.handle(told),
                 down::Kind::Welcome(_) => {}
             }
         }

@@ -5,6 +5,7 @@ use std::convert::Infallible;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll};
+use std::time::Instant;
 
 use foldhash::HashMap;
 use futures_util::task::AtomicWaker;
@@ -16,11 +17,14 @@ use trunkline_model::AccessRule;
 use trunkline_proto::link::v1::{Up, UpBatch, Welcome, up};
 use trunkline_runtime::link::BATCH_BYTES;
 
+use super::asking::Questions;
+
 pub(crate) struct Link {
     pub(crate) id: u64,
     router: OnceLock<RouterFacts>,
     queue: Mutex<Queue>,
     sender: AtomicWaker,
+    pub(super) questions: Questions,
     /// Logins that are waiting for this router, by serial.
     arrivals: Mutex<HashMap<u64, mpsc::Sender<Infallible>>>,
 }
@@ -51,6 +55,7 @@ impl Link {
             router: OnceLock::new(),
             queue: Mutex::default(),
             sender: AtomicWaker::new(),
+            questions: Questions::default(),
             arrivals: Mutex::default(),
         })
     }
@@ -101,6 +106,7 @@ impl Link {
         self.queue.lock().owes_heartbeat = true;
         self.sender.wake();
         self.arrivals.lock().retain(|_, waiter| !waiter.is_closed());
+        self.questions.expire(Instant::now());
     }
 
     pub(super) fn hold_until_known(&self, serial: u64, waiter: mpsc::Sender<Infallible>) {
@@ -119,6 +125,7 @@ impl Link {
         *self.queue.lock() = Queue { closed: true, ..Queue::default() };
         self.sender.wake();
         self.arrivals.lock().clear();
+        self.questions.clear();
     }
 
     /// Each batch is whatever has gathered while the transport was busy with the last.

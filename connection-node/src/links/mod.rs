@@ -1,5 +1,6 @@
 //! The node's links: one gRPC stream to every router.
 
+mod asking;
 mod dial;
 mod followup;
 mod link;

@@ -134,7 +134,7 @@ impl<'a> Server<'a> {
 
     fn act(&self, action: &Action, client: &Arc<Client>, request: u64, pattern: u32) -> Fate {
         match action {
-            Action::Deliver(Parcel::Call(_), _) if !client.takes_calls => {
+            Action::Deliver(Parcel::Call(_), _) if !client.abilities.takes_calls => {
                 Fate::rejected("the client's protocol cannot match a reply to a request")
             }
             Action::Deliver(parcel, deadline) => self.node.deliver(client, parcel, || {
@@ -159,18 +159,22 @@ impl Node {
         if !self.links.has_inbound() {
             return Fate::unavailable(NO_INBOUND_RELAY);
         }
+        if let Err(reason) = client.abilities.check(parcel.message()) {
+            return Fate::rejected(reason);
+        }
         client.deliver(parcel, self.config.limits.unwritten_bytes, followup)
     }
 }
 
 impl Action {
-    fn decode(link::Action { kind, followup_millis }: link::Action) -> Option<Self> {
+    fn decode(link::Action { kind, followup_millis, sender }: link::Action) -> Option<Self> {
         let deadline = (followup_millis > 0)
             .then(|| Instant::now() + Duration::from_millis(followup_millis.into()));
         Some(match kind? {
-            action::Kind::Deliver(message) => {
-                Self::Deliver(Parcel::Message(own(message).into()), deadline)
-            }
+            action::Kind::Deliver(message) => Self::Deliver(
+                Parcel::Message(Message { sender: sender.parse().ok(), ..own(message) }.into()),
+                deadline,
+            ),
             action::Kind::Call(message) => {
                 Self::Deliver(Parcel::Call(own(message).into()), deadline)
             }

@@ -111,7 +111,11 @@ async fn republish(node: &Node) -> Result<(), StoreError> {
         let claim = |client: &Arc<Client>| {
             Some((
                 client.clone(),
-                Claim { client: client.presence.clone(), fence: Some(client.fence()?) },
+                Claim {
+                    client: client.presence.clone(),
+                    fence: Some(client.fence()?),
+                    issued_at: None,
+                },
             ))
         };
         let (owners, claims): (Vec<_>, Vec<_>) = clients.iter().filter_map(claim).unzip();

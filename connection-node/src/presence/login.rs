@@ -8,7 +8,7 @@ use tokio::time::timeout;
 use trunkline_model::{Address, ConnectionId, Fence, Presence};
 use trunkline_protocols::{Close, CloseCause, Login, LoginRefusal};
 use trunkline_runtime::admin::Readiness;
-use trunkline_store::Registration;
+use trunkline_store::{Claim, Registration};
 
 use crate::Node;
 use crate::client::{Client, Standing};
@@ -70,7 +70,7 @@ impl Node {
                 connected_at: SystemTime::now(),
                 ip: Some(ip),
             },
-            login.takes_calls,
+            login.abilities,
         ));
         if !self.registry.insert(&client) {
             return Err(LoginRefusal::Full);
@@ -78,7 +78,15 @@ impl Node {
         self.metrics.connections.get_or_create(&[("protocol", protocol)]).inc();
         let membership = Membership { client: client.clone(), node: self.clone(), protocol };
 
-        let (fence, displaced) = match self.registrar.register(&client.presence).await {
+        let (fence, displaced) = match self
+            .registrar
+            .register(Claim {
+                client: client.presence.clone(),
+                fence: None,
+                issued_at: login.issued_at,
+            })
+            .await
+        {
             Some(Registration::Won { fence, displaced, has_news }) => {
                 if has_news {
                     client.wake();

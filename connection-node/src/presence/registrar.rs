@@ -20,7 +20,7 @@ pub(crate) struct Registrar {
 }
 
 enum Write {
-    Register(Presence, oneshot::Sender<Registration>),
+    Register(Claim, oneshot::Sender<Registration>),
     Unregister(Presence),
     Flush(oneshot::Sender<()>),
 }
@@ -32,9 +32,9 @@ impl Registrar {
     }
 
     /// `None` if the store did not confirm it. It may have been written all the same.
-    pub(super) async fn register(&self, client: &Presence) -> Option<Registration> {
+    pub(super) async fn register(&self, claim: Claim) -> Option<Registration> {
         let (reply, registration) = oneshot::channel();
-        self.queue.try_send(Write::Register(client.clone(), reply)).ok()?;
+        self.queue.try_send(Write::Register(claim, reply)).ok()?;
         timeout(REGISTER_TIME, registration).await.ok()?.ok()
     }
 
@@ -63,8 +63,8 @@ pub(crate) async fn write_registrations(node: Arc<Node>) {
             match write {
                 // A login that has given up must not displace a connection that works.
                 Write::Register(_, reply) if reply.is_closed() => {}
-                Write::Register(client, reply) => {
-                    claims.push(Claim { client, fence: None });
+                Write::Register(claim, reply) => {
+                    claims.push(claim);
                     replies.push(reply);
                 }
                 Write::Unregister(client) => ended.push(client),

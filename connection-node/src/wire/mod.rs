@@ -14,9 +14,11 @@ use futures_util::{FutureExt, SinkExt, StreamExt};
 use tokio::io::{self, AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::error::ProtocolError;
+use tokio_tungstenite::tungstenite::protocol::frame::Frame as Fragment;
+use tokio_tungstenite::tungstenite::protocol::frame::coding::{Data, OpCode};
 use tokio_tungstenite::tungstenite::protocol::{CloseFrame, Role, WebSocketConfig};
 use tokio_tungstenite::tungstenite::{Error, Message};
-use trunkline_protocols::{Close, CloseCause};
+use trunkline_protocols::{Close, CloseCause, Frame};
 
 use self::gate::Gate;
 
@@ -82,6 +84,27 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
         self.wake().start_send_unpin(message).map_err(|_| Ending::Lost)
     }
 
+    pub(crate) fn queue_frame(&mut self, frame: Frame) -> Result<(), Ending> {
+        let (is_text, pieces) = match frame {
+            Frame::Text(text) => return self.queue(Message::text(text)),
+            Frame::Binary(bytes) => return self.queue(Message::Binary(bytes)),
+            Frame::Pieces { is_text, pieces } => (is_text, *pieces),
+        };
+        let kinds = [
+            (if is_text { Data::Text } else { Data::Binary }, false),
+            (Data::Continue, false),
+            (Data::Continue, true),
+        ];
+        let fragment = |(piece, (data, is_final))| {
+            Message::Frame(Fragment::message(piece, OpCode::Data(data), is_final))
+        };
+        pieces.into_iter().zip(kinds).map(fragment).try_for_each(|fragment| self.queue(fragment))
+    }
+
+    pub(crate) fn socket(&mut self) -> &mut S {
+        &mut self.gate().socket
+    }
+
     pub(crate) fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Ending>> {
         if self.unflushed > 0 {
             ready!(self.wake().poll_flush_unpin(cx)).map_err(|_| Ending::Lost)?;
@@ -110,12 +133,11 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
         }
     }
 
-    /// Writes all that is queued, and a close frame: `close`, or the reply to the client's own.
-    pub(crate) async fn say_goodbye(&mut self, close: Option<&Close>) -> Result<(), Error> {
+    /// Writes all that is queued, and a close frame: with this code and reason, or the reply to the client's own.
+    pub(crate) async fn say_goodbye(&mut self, close: Option<(u16, &str)>) -> Result<(), Error> {
         self.closing = true;
-        let Some(close) = close else { return self.wake().flush().await };
-        let frame =
-            CloseFrame { code: close.cause.code().into(), reason: close.short_reason().into() };
+        let Some((code, reason)) = close else { return self.wake().flush().await };
+        let frame = CloseFrame { code: code.into(), reason: reason.into() };
         self.wake().send(Message::Close(Some(frame))).await
     }
 

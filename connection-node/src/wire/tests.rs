@@ -11,7 +11,9 @@ use tokio::io::ReadBuf;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::{Data, OpCode};
 use tokio_tungstenite::tungstenite::protocol::frame::{Frame, FrameSocket};
 
-use super::*;
+use super::{
+    AsyncRead, AsyncWrite, Bytes, Close, CloseCause, Context, Ending, Message, Poll, Wire, io,
+};
 
 /// Has only the bytes that have arrived, and takes only as many as it has room for.
 #[derive(Default)]

@@ -15,7 +15,7 @@ use trunkline_runtime::admin::{Admin, Readiness};
 use trunkline_runtime::metrics::Registry;
 use trunkline_runtime::process::{StopSignals, host_name, raise_descriptor_limit};
 use trunkline_runtime::telemetry::{Telemetry, TelemetryConfig};
-use trunkline_runtime::tls::Certificates;
+use trunkline_runtime::tls::{Acceptor, Certificates};
 use trunkline_runtime::{Listener, Secret};
 use trunkline_store::{RedisConfig, RedisOptions, RedisStore, Store};
 use uuid::Uuid;
@@ -76,6 +76,7 @@ pub struct Process {
     pub secrets: Secrets,
     pub metrics: Registry,
     certificates: Certificates,
+    client_tls: Option<Acceptor>,
     telemetry: Telemetry,
     signals: StopSignals,
     descriptor_limit: Option<u64>,
@@ -94,6 +95,7 @@ impl Process {
         Ok(Self {
             secrets: Secrets::load(common.secrets_dir.as_deref())?,
             certificates: Certificates::new(&mut metrics),
+            client_tls: None,
             metrics,
             telemetry: Telemetry::start(&telemetry)?,
             signals: StopSignals::listen().context("cannot listen for signals")?,
@@ -158,6 +160,7 @@ impl Process {
     ) -> Result<Vec<Listener>> {
         let mut listeners = vec![bind("--listen", plain)?];
         if let Some((address, acceptor)) = clients.tls.acceptor(&mut self.certificates)? {
+            self.client_tls = Some(acceptor.clone());
             listeners.push(bind("--tls-listen", address)?.with_tls(Some(acceptor)));
         }
         Ok(listeners
@@ -197,6 +200,8 @@ impl Process {
             max_connections: clients.max_connections.or(room).unwrap_or(usize::MAX),
             redirect_to: clients.redirect_to,
             max_ping_interval: clients.max_ping_interval,
+            pcp_idle_time: clients.pcp_idle_time,
+            client_tls: self.client_tls.clone(),
             isolation_time: clients.isolation_time,
             drain_delay: common.drain_delay,
             drain_time: clients.drain_time,

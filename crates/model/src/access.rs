@@ -7,10 +7,12 @@ use crate::target::strip_topic_prefix;
 use crate::{Address, AddressError, Pattern, Target, TopicName};
 
 /// `FROM->TO`: clients that match `FROM` may reach the clients or topics that match `TO`.
+/// `FROM->TO type=TYPE` allows messages of that type alone.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct AccessRule {
     from: Pattern,
     to: Scope,
+    kind: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,19 +24,23 @@ enum Scope {
 }
 
 impl AccessRule {
-    pub const ALLOW_ALL: Self = Self { from: Pattern::EVERYONE, to: Scope::Everything };
+    pub const ALLOW_ALL: Self = Self { from: Pattern::EVERYONE, to: Scope::Everything, kind: None };
 
-    pub fn allows_client(&self, from: &Address, to: &Address) -> bool {
-        self.from.matches(from)
-            && match &self.to {
-                Scope::Everything => true,
-                Scope::Clients(pattern) => pattern.matches(to),
-                Scope::AllTopics | Scope::Topic(_) => false,
-            }
+    /// The clients to whom this rule lets `from` send a message of this type, or of some type.
+    pub fn clients_for(&self, from: &Address, kind: Option<&str>) -> Option<&Pattern> {
+        static EVERYONE: Pattern = Pattern::EVERYONE;
+        let applies = self.from.matches(from)
+            && self.kind.as_deref().zip(kind).is_none_or(|(allowed, kind)| allowed == kind);
+        match &self.to {
+            Scope::Everything if applies => Some(&EVERYONE),
+            Scope::Clients(pattern) if applies => Some(pattern),
+            _ => None,
+        }
     }
 
     pub fn allows_topic(&self, from: &Address, topic: &TopicName) -> bool {
         self.from.matches(from)
+            && self.kind.is_none()
             && match &self.to {
                 Scope::Everything | Scope::AllTopics => true,
                 Scope::Topic(allowed) => allowed == topic,
@@ -51,7 +57,8 @@ impl fmt::Display for AccessRule {
             Scope::Clients(pattern) => pattern.fmt(f),
             Scope::AllTopics => f.write_str("topic://*"),
             Scope::Topic(topic) => topic.fmt(f),
-        }
+        }?;
+        self.kind.iter().try_for_each(|kind| write!(f, " type={kind}"))
     }
 }
 
@@ -60,6 +67,9 @@ impl FromStr for AccessRule {
 
     fn from_str(text: &str) -> Result<Self, AccessRuleError> {
         let (from, to) = text.split_once("->").ok_or(AccessRuleError::Shape)?;
+        let (to, kind) = to
+            .split_once(" type=")
+            .map_or((to, None), |(to, kind)| (to, Some(kind.trim().to_owned())));
         let from = from.trim().parse().map_err(AccessRuleError::From)?;
         let to = match to.trim() {
             "*" => Scope::Everything,
@@ -69,7 +79,10 @@ impl FromStr for AccessRule {
                 _ => Scope::Clients(to.parse().map_err(AccessRuleError::To)?),
             },
         };
-        Ok(Self { from, to })
+        if kind.is_some() && matches!(to, Scope::AllTopics | Scope::Topic(_)) {
+            return Err(AccessRuleError::TypedTopic);
+        }
+        Ok(Self { from, to, kind })
     }
 }
 
@@ -81,11 +94,17 @@ pub enum AccessRuleError {
     From(AddressError),
     #[error("after the arrow: {0}")]
     To(AddressError),
+    #[error("a rule for a topic cannot name a message type")]
+    TypedTopic,
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    fn reaches(rule: &AccessRule, from: &Address, to: &Address, kind: &str) -> bool {
+        rule.clients_for(from, Some(kind)).is_some_and(|scope| scope.matches(to))
+    }
 
     #[test]
     fn a_rule_allows_only_what_it_names() {
@@ -94,22 +113,31 @@ mod tests {
         let [news, sport] = ["news", "sport"].map(|name| TopicName::new(name).unwrap());
 
         let rule: AccessRule = "pcp://*/console -> pcp://*/agent".parse().unwrap();
-        assert!(rule.allows_client(&console, &agent));
-        assert!(!rule.allows_client(&agent, &console) && !rule.allows_topic(&console, &news));
+        assert!(reaches(&rule, &console, &agent, "t"));
+        assert!(!reaches(&rule, &agent, &console, "t") && !rule.allows_topic(&console, &news));
 
         let rule: AccessRule = "pcp://a->topic://news".parse().unwrap();
         assert!(rule.allows_topic(&agent, &news));
         assert!(!rule.allows_topic(&agent, &sport) && !rule.allows_topic(&console, &news));
 
+        let rule: AccessRule = "*->* type=ping".parse().unwrap();
+        assert!(
+            reaches(&rule, &agent, &console, "ping") && rule.clients_for(&agent, None).is_some()
+        );
+        assert!(!reaches(&rule, &agent, &console, "run") && !rule.allows_topic(&agent, &news));
+
         let rule: AccessRule = "*->topic://*".parse().unwrap();
-        assert!(rule.allows_topic(&agent, &sport) && !rule.allows_client(&agent, &console));
+        assert!(rule.allows_topic(&agent, &sport) && !reaches(&rule, &agent, &console, "t"));
     }
 
     #[test]
     fn rules_print_as_they_parse() {
-        for text in
-            ["*->*", "device://*->topic://*", "pcp://a/*->topic://b%2Fc", "*->pcp://*/agent"]
-        {
+        for text in [
+            "*->*",
+            "device://*->topic://*",
+            "pcp://a/*->topic://b%2Fc",
+            "*->pcp://*/agent type=a:b",
+        ] {
             assert_eq!(text.parse::<AccessRule>().unwrap().to_string(), text);
         }
     }

@@ -51,6 +51,12 @@ impl Address {
         self.0[self.scheme().prefix().len()..].split_once('/').map(|(_, instance)| instance)
     }
 
+    /// The identity and the instance as a client states them.
+    pub fn names(&self) -> (Cow<'_, str>, Option<Cow<'_, str>>) {
+        let decoded = |text| percent_decode_str(text).decode_utf8_lossy();
+        (decoded(&self.identity()[self.scheme().prefix().len()..]), self.instance().map(decoded))
+    }
+
     /// The address without its instance.
     pub fn bare(&self) -> Self {
         match self.instance() {

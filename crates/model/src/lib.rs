@@ -15,7 +15,7 @@ pub use access::{AccessRule, AccessRuleError};
 pub use address::{Address, AddressError, Scheme};
 pub use change::{Change, ChangeState};
 pub use limits::Limits;
-pub use message::{Content, Event, Message, SpoolRefusal};
+pub use message::{Abilities, Content, Event, Message, SpoolRefusal};
 pub use outcome::{Fate, Outcome};
 pub use presence::{ConnectionId, Fence, NodeId, NodeIdError, Presence, Route};
 pub use service::{ServiceName, ServiceNameError};

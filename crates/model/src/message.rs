@@ -19,9 +19,21 @@ pub struct Message {
     /// Set on a reply that reports a failure.
     pub error: String,
     pub headers: BTreeMap<String, String>,
+    /// Set, from its login, if a client sent it to other clients. It then has no service.
+    pub sender: Option<Address>,
 }
 
 impl Message {
+    /// Tells a client that the message it sent with this id was never confirmed.
+    pub fn expiry_notice(id: String, in_reply_to: String) -> Self {
+        Self { id, in_reply_to, error: "the message expired".to_owned(), ..Self::default() }
+    }
+
+    /// Only the relay's own messages come from neither a service nor a client.
+    pub fn is_expiry_notice(&self) -> bool {
+        self.service.is_empty() && self.sender.is_none()
+    }
+
     /// The size of everything but the body.
     pub fn metadata_len(&self) -> usize {
         let fields = [&self.id, &self.service, &self.kind, &self.in_reply_to, &self.error];
@@ -37,6 +49,33 @@ impl Message {
 }
 
 const HEADER_OVERHEAD: usize = 8;
+
+/// What a connection's protocol can carry.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Abilities {
+    /// It can match a reply to a request.
+    pub takes_calls: bool,
+    /// A body must be JSON, or empty.
+    pub needs_json: bool,
+    pub largest_body: Option<u32>,
+}
+
+impl Abilities {
+    /// The error is the reason for rejecting the message.
+    pub fn check(&self, message: &Message) -> Result<(), &'static str> {
+        if self.largest_body.is_some_and(|largest| message.body.len() > largest as usize) {
+            return Err("the body is too large for this client");
+        }
+        // A failure is sent in place of its body.
+        let must_be_json = self.needs_json && !message.body.is_empty() && message.error.is_empty();
+        if must_be_json
+            && serde_json::from_slice::<&serde_json::value::RawValue>(&message.body).is_err()
+        {
+            return Err("the client's protocol carries only JSON");
+        }
+        Ok(())
+    }
+}
 
 /// Something for a service to consume.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -61,13 +61,60 @@ enum Instance {
 impl Pattern {
     pub const EVERYONE: Self = Self { scheme: None, identity: None, instance: Instance::Omitted };
 
+    /// Builds a pattern from names as a client states them. `None` stands for any.
+    pub fn new(
+        scheme: Scheme,
+        identity: Option<&str>,
+        instance: Option<&str>,
+    ) -> Result<Self, AddressError> {
+        let identity = identity.map(|name| Address::new(scheme, name, None)).transpose()?;
+        let instance = instance.map(|name| scheme.instance_text(name)).transpose()?;
+        Ok(Self {
+            scheme: Some(scheme),
+            identity,
+            instance: instance.map_or(Instance::Any, |name| Instance::Named(name.into())),
+        })
+    }
+
+    /// What both match, if that is anything.
+    pub fn intersection(&self, other: &Self) -> Option<Self> {
+        fn narrower<T: PartialEq>(a: Option<T>, b: Option<T>) -> Option<Option<T>> {
+            (a.is_none() || b.is_none() || a == b).then(|| a.or(b))
+        }
+        let instance = narrower(self.instance_name(), other.instance_name())?
+            .map_or_else(|| self.instance.clone(), |name| Instance::Named(name.into()));
+        Some(Self {
+            scheme: narrower(self.scheme, other.scheme)?,
+            identity: narrower(self.identity(), other.identity())?.cloned(),
+            instance,
+        })
+    }
+
+    /// The narrowest pattern that matches all that either does.
+    pub fn hull(self, other: &Self) -> Self {
+        if self.scheme != other.scheme {
+            return Self::EVERYONE;
+        }
+        let instance =
+            if self.instance == other.instance { self.instance } else { Instance::Omitted };
+        Self {
+            scheme: self.scheme,
+            identity: self.identity.filter(|own| Some(own) == other.identity()),
+            instance,
+        }
+    }
+
     pub fn matches(&self, address: &Address) -> bool {
         self.scheme.is_none_or(|scheme| scheme == address.scheme())
             && self.identity.as_ref().is_none_or(|identity| identity.as_str() == address.identity())
-            && match &self.instance {
-                Instance::Omitted | Instance::Any => true,
-                Instance::Named(name) => address.instance() == Some(name),
-            }
+            && self.instance_name().is_none_or(|name| address.instance() == Some(name))
+    }
+
+    fn instance_name(&self) -> Option<&str> {
+        match &self.instance {
+            Instance::Omitted | Instance::Any => None,
+            Instance::Named(name) => Some(name),
+        }
     }
 
     /// The one identity that can match, if there is only one.
@@ -171,6 +218,37 @@ mod tests {
                 (pattern.parse::<Pattern>().unwrap(), address.parse().unwrap());
             assert_eq!(pattern.matches(&address), expected, "{pattern} against {address}");
             assert!(!expected || address.as_str().starts_with(pattern.prefix()));
+        }
+    }
+
+    #[test]
+    fn intersections_and_hulls_agree_with_matching() {
+        let patterns = [
+            "*",
+            "pcp://*",
+            "pcp://*/x",
+            "pcp://*/y",
+            "pcp://a/*",
+            "pcp://a/x",
+            "pcp://b",
+            "mats://*/x",
+        ]
+        .map(|text| text.parse::<Pattern>().unwrap());
+        let addresses = ["pcp://a/x", "pcp://a/y", "pcp://b/x", "pcp://c/z", "mats://a/x"]
+            .map(|text| text.parse::<Address>().unwrap());
+        for (a, b) in patterns.iter().flat_map(|a| patterns.iter().map(move |b| (a, b))) {
+            for address in &addresses {
+                let (in_a, in_b) = (a.matches(address), b.matches(address));
+                assert_eq!(
+                    a.intersection(b).is_some_and(|both| both.matches(address)),
+                    in_a && in_b,
+                    "{a} and {b} at {address}"
+                );
+                assert!(
+                    a.clone().hull(b).matches(address) || !(in_a || in_b),
+                    "{a} or {b} at {address}"
+                );
+            }
         }
     }
 

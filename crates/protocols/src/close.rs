@@ -32,6 +32,10 @@ pub enum CloseCause {
     Unexpected,
     UnsupportedVersion,
     TooManyAttempts,
+    NoCertificate,
+    /// The client may not have the address that it asked for.
+    LoginRefused,
+    CertificateRevoked,
     LoginTimeout,
     Silent,
     /// The client has stopped reading.
@@ -48,7 +52,10 @@ pub enum CloseCause {
 }
 
 impl CloseCause {
-    pub const ALL: [Self; 15] = [
+    pub const ALL: [Self; 18] = [
+        Self::NoCertificate,
+        Self::LoginRefused,
+        Self::CertificateRevoked,
         Self::WebSocketViolation,
         Self::InvalidText,
         Self::TooLarge,
@@ -88,12 +95,15 @@ impl CloseCause {
             Self::Unexpected => (4001, "unexpected"),
             Self::UnsupportedVersion => (4002, "unsupported_version"),
             Self::TooManyAttempts => (4003, "too_many_attempts"),
+            Self::NoCertificate => (4004, "no_certificate"),
+            Self::LoginRefused => (4005, "login_refused"),
             Self::LoginTimeout => (4100, "login_timeout"),
             Self::Silent => (4101, "silent"),
             Self::Stalled => (4102, "stalled"),
             Self::Redirected => (4103, "redirected"),
             Self::Superseded => (4200, "superseded"),
             Self::Disconnected => (4201, "disconnected"),
+            Self::CertificateRevoked => (4202, "certificate_revoked"),
         }
     }
 }

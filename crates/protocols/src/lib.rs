@@ -5,10 +5,11 @@
 
 pub mod channel;
 mod close;
+pub mod cthun;
 mod session;
 
 pub use close::{Close, CloseCause};
 pub use session::{
-    Delivery, Frame, Login, LoginRefusal, Output, Outputs, Post, Received, Session,
-    SubscribeRefusal,
+    Delivery, Forward, Forwarded, Frame, Login, LoginRefusal, Output, Outputs, Post, Received,
+    Session, SubscribeRefusal,
 };

@@ -1,10 +1,11 @@
 //! The contract between a protocol and the driver that runs it.
 
-use std::time::Instant;
+use std::time::{Duration, Instant, SystemTime};
 
 use bytes::Bytes;
 use trunkline_model::{
-    Address, Content, Message, Position, Publication, ServiceName, SpoolRefusal, TopicName,
+    Abilities, Address, Content, Fate, Message, Position, Publication, ServiceName, SpoolRefusal,
+    Target, TopicName,
 };
 
 use crate::Close;
@@ -16,15 +17,18 @@ use crate::Close;
 /// - While a [`Output::Login`], [`Output::Subscribe`] or [`Output::Request`] is unanswered, no frame
 ///   and no timeout is handed in. They are served one at a time, in order.
 /// - No delivery is handed in before a login has succeeded.
-/// - Every [`Output::Post`] is answered once.
+/// - Every [`Output::Post`] and [`Output::Forward`] is answered once.
 /// - After [`Output::Close`], nothing more is handed in.
 ///
 /// Mailboxes, confirmation, and the order of topics are the driver's work, so a session has them all
-/// without knowing.
+/// without knowing. It needs no handler for what it never asks for.
 pub trait Session: Send + Unpin + 'static {
     /// What only this protocol asks of the outside world. Its adapter in the node serves them.
     type Request: Send + Unpin;
     type Answer: Send;
+
+    /// Called first, and once.
+    fn handle_open(&mut self, _out: &mut Outputs<Self>) {}
 
     fn handle_frame(&mut self, frame: Received<'_>, now: Instant, out: &mut Outputs<Self>);
 
@@ -42,10 +46,13 @@ pub trait Session: Send + Unpin + 'static {
     /// On success, the topic's messages follow from just after the position given.
     fn handle_subscribed(
         &mut self,
-        topic: &TopicName,
-        result: Result<Position, SubscribeRefusal>,
-        out: &mut Outputs<Self>,
-    );
+        _topic: &TopicName,
+        _result: Result<Position, SubscribeRefusal>,
+        _out: &mut Outputs<Self>,
+    ) {
+    }
+
+    fn handle_forwarded(&mut self, _forwarded: Forwarded, _out: &mut Outputs<Self>) {}
 
     fn handle_posted(
         &mut self,
@@ -55,11 +62,11 @@ pub trait Session: Send + Unpin + 'static {
     );
 
     /// Something that the store holds for this client may have changed.
-    fn handle_wake(&mut self, out: &mut Outputs<Self>);
+    fn handle_wake(&mut self, _out: &mut Outputs<Self>) {}
 
     /// A frame that crossed the node's own close. It can no longer be answered, but a message that
-    /// the client counts as sent should still be spooled.
-    fn handle_last_words(&mut self, frame: Received<'_>) -> Option<Post>;
+    /// the client counts as sent should still go. Only posts, forwards and replies are acted on.
+    fn handle_last_words(&mut self, frame: Received<'_>, now: Instant, out: &mut Outputs<Self>);
 
     /// Called once [`Self::deadline`] has passed.
     fn handle_timeout(&mut self, now: Instant, out: &mut Outputs<Self>);
@@ -87,7 +94,11 @@ pub enum Output<R> {
         after: Option<Position>,
     },
     Unsubscribe(TopicName),
+    Forward(Forward),
     Request(R),
+    /// A request whose first answer is followed by others, until the next of these or [`Self::Unfollow`].
+    Follow(R),
+    Unfollow,
     Close(Close),
 }
 
@@ -97,15 +108,20 @@ pub struct Login {
     pub address: Address,
     /// The address whose credentials it showed, if that is another. Revoking either refuses it.
     pub predecessor: Option<Address>,
-    /// Whether the session can match a reply to a request.
-    pub takes_calls: bool,
+    /// When its credentials were issued, if they say. Those from after a revocation are good.
+    pub issued_at: Option<SystemTime>,
+    pub abilities: Abilities,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub enum Delivery<'a> {
     Message(&'a Message),
     /// A request, whose reply must bring its number.
-    Call(u64, &'a Message),
+    Call {
+        number: u64,
+        until: Instant,
+        request: &'a Message,
+    },
     Publication(&'a TopicName, &'a Publication),
     /// Some of the topic's messages before the next one will never come.
     Missed(&'a TopicName),
@@ -116,9 +132,25 @@ pub enum Delivery<'a> {
 pub enum Frame {
     Text(String),
     Binary(Bytes),
+    /// One message, as the fragments that it is to be sent in.
+    Pieces {
+        is_text: bool,
+        pieces: Box<[Bytes; 3]>,
+    },
 }
 
 impl Frame {
+    /// A frame around a body, which is shared and not copied if it is large. Text must be UTF-8.
+    pub fn around(is_text: bool, mut head: Vec<u8>, body: Bytes, tail: Vec<u8>) -> Self {
+        if body.len() > 32 * 1024 {
+            return Self::Pieces { is_text, pieces: Box::new([head.into(), body, tail.into()]) };
+        }
+        head.reserve(body.len() + tail.len());
+        head.extend_from_slice(&body);
+        head.extend_from_slice(&tail);
+        if is_text { Self::text_if_possible(head) } else { Self::Binary(head.into()) }
+    }
+
     /// A text frame if the bytes are UTF-8, and otherwise a binary one.
     pub fn text_if_possible(bytes: Vec<u8>) -> Self {
         String::from_utf8(bytes)
@@ -153,6 +185,25 @@ pub struct Post {
     pub service: ServiceName,
     pub content: Content,
     pub expects_reply: bool,
+}
+
+/// A message for other clients, which goes as far as the access rules allow.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Forward {
+    pub targets: Vec<Target>,
+    pub message: Message,
+    /// How long it may wait in the mailbox of an exact target that cannot be reached now. If that
+    /// passes, the sender gets an expiry notice.
+    pub ttl: Option<Duration>,
+}
+
+/// What became of a [`Forward`].
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Forwarded {
+    pub id: String,
+    pub kind: String,
+    /// The targets at which it was neither sent nor stored.
+    pub failures: Vec<(Target, Fate)>,
 }
 
 /// Why a client that proved who it is was not logged in.

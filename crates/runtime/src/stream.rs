@@ -3,7 +3,9 @@
 use std::io;
 use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::time::SystemTime;
 
+use rustls::pki_types::CertificateDer;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_rustls::server::TlsStream;
@@ -12,6 +14,23 @@ pub enum Stream {
     Plain(TcpStream),
     /// Boxed, so that a plain connection does not pay for its size.
     Tls(Box<TlsStream<TcpStream>>),
+}
+
+impl Stream {
+    /// The common name in the client's certificate, and when that became valid.
+    pub fn client_certificate(&self) -> Option<(String, SystemTime)> {
+        let (_, leaf) = x509_parser::parse_x509_certificate(self.client_chain()?.first()?).ok()?;
+        // With several, it is not clear whom the authority vouched for.
+        let [name] = leaf.subject().iter_common_name().collect::<Vec<_>>()[..] else { return None };
+        Some((name.as_str().ok()?.to_owned(), leaf.validity().not_before.to_datetime().into()))
+    }
+
+    pub(crate) fn client_chain(&self) -> Option<&[CertificateDer<'static>]> {
+        match self {
+            Self::Plain(_) => None,
+            Self::Tls(stream) => stream.get_ref().1.peer_certificates(),
+        }
+    }
 }
 
 macro_rules! either {

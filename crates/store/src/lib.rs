@@ -23,7 +23,7 @@ pub use self::mailboxes::{
 };
 pub use self::memory::MemoryStore;
 pub use self::presence::{Claim, Directory, Registration};
-pub use self::receipts::{Receipt, ReceiptId, Receipts};
+pub use self::receipts::{Receipt, ReceiptId, Receipts, Sender};
 pub use self::redis::{RedisConfig, RedisConfigError, RedisOptions, RedisStore};
 pub use self::spools::{
     Batch, Consumer, DeadLetter, Doorbell, Fetched, Held, Place, Settlement, SpoolDepth, Spools,

@@ -1,5 +1,7 @@
 //! The directory: which node owns each address.
 
+use std::time::SystemTime;
+
 use async_trait::async_trait;
 use trunkline_model::{Address, Fence, NodeId, Presence, Route};
 
@@ -18,7 +20,8 @@ pub trait Directory {
     /// Removes these connections, and never one that has since taken an address over.
     async fn unregister(&self, clients: &[Presence]) -> Result<(), StoreError>;
 
-    /// Refuses every later claim by the address's identity, for good.
+    /// From now on, refuses the identity's present connections, and any login whose credentials are
+    /// not known to have been issued later.
     async fn revoke(&self, address: &Address) -> Result<(), StoreError>;
 
     async fn is_revoked(&self, address: &Address) -> Result<bool, StoreError>;
@@ -44,6 +47,17 @@ pub struct Claim {
     /// `None` for a login, which always wins. A connection that is published again brings the
     /// fence that it was given, and loses to a higher one.
     pub fence: Option<Fence>,
+    /// When a login's credentials were issued, if they say.
+    pub issued_at: Option<SystemTime>,
+}
+
+impl Claim {
+    /// A revocation at or after this time, in microseconds, refuses the claim. A fence is the time of
+    /// a login that was allowed.
+    pub(crate) fn good_since(&self) -> u64 {
+        let issued = self.issued_at.and_then(|at| at.duration_since(SystemTime::UNIX_EPOCH).ok());
+        self.fence.map_or_else(|| issued.unwrap_or_default().as_micros() as u64, |fence| fence.0)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

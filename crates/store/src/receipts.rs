@@ -53,10 +53,31 @@ impl ReceiptId {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Receipt {
     pub id: ReceiptId,
-    pub service: ServiceName,
+    pub sender: Sender,
     pub message_id: String,
     /// Delivered or expired.
     pub outcome: Outcome,
+}
+
+/// Whom a message's id belongs to, and its receipt goes to.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Sender {
+    Service(ServiceName),
+    Client(Address),
+}
+
+impl Sender {
+    /// A message's sender as one word.
+    pub(crate) fn word(message: &Message) -> String {
+        message.sender.as_ref().map_or_else(
+            || message.service.to_ascii_lowercase(),
+            |client| client.as_str().replace(' ', "%20"),
+        )
+    }
+
+    pub(crate) fn from_word(word: &str) -> Option<Self> {
+        word.parse().map(Self::Service).or_else(|_| word.parse().map(Self::Client)).ok()
+    }
 }
 
 fn wall_clock() -> Duration {

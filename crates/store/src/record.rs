@@ -100,19 +100,32 @@ struct MessageRecord {
     error: String,
     #[prost(btree_map = "string, string", tag = "7")]
     headers: BTreeMap<String, String>,
+    #[prost(string, tag = "8")]
+    sender: String,
 }
 
 impl From<Message> for MessageRecord {
-    fn from(Message { id, service, kind, body, in_reply_to, error, headers }: Message) -> Self {
-        Self { id, service, kind, body, in_reply_to, error, headers }
+    fn from(
+        Message { id, service, kind, body, in_reply_to, error, headers, sender }: Message,
+    ) -> Self {
+        Self {
+            id,
+            service,
+            kind,
+            body,
+            in_reply_to,
+            error,
+            headers,
+            sender: sender.map(|sender| sender.to_string()).unwrap_or_default(),
+        }
     }
 }
 
 impl From<MessageRecord> for Message {
     fn from(
-        MessageRecord { id, service, kind, body, in_reply_to, error, headers }: MessageRecord,
+        MessageRecord { id, service, kind, body, in_reply_to, error, headers, sender }: MessageRecord,
     ) -> Self {
-        Self { id, service, kind, body, in_reply_to, error, headers }
+        Self { id, service, kind, body, in_reply_to, error, headers, sender: sender.parse().ok() }
     }
 }
 
@@ -133,6 +146,7 @@ mod tests {
             in_reply_to: "r".into(),
             error: "x".into(),
             headers: [("h".into(), "v".into())].into(),
+            sender: None,
         };
         let client = "pcp://a/b".parse().unwrap();
         let event = Event {

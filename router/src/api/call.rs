@@ -41,15 +41,12 @@ pub(super) async fn call(
         deadline::for_client(caller.deadline, limits),
     );
     let terms = Terms { confirm: true, wait_until: Some(wait_until), ..Terms::default() };
-    router
-        .dispatch(
-            Action::Call { message, reply: reply.clone() },
-            terms,
-            vec![request.target],
-            None,
-            &tally,
-        )
-        .await;
+    router.dispatch_now(
+        Action::Call { message, reply: reply.clone() },
+        terms,
+        vec![request.target],
+        &tally,
+    );
     tally.settled_by(Some(wait_until)).await;
 
     if let Some(reply) = reply.get().cloned() {

@@ -33,15 +33,12 @@ pub(super) async fn disconnect(
         reason => &reason[..reason.floor_char_boundary(REASON_BYTES)],
     };
     let tally = Tally::new(None);
-    router
-        .dispatch(
-            Action::Disconnect { reason: reason.to_owned() },
-            Terms::default(),
-            vec![request.target],
-            None,
-            &tally,
-        )
-        .await;
+    router.dispatch_now(
+        Action::Disconnect { reason: reason.to_owned() },
+        Terms::default(),
+        vec![request.target],
+        &tally,
+    );
     tally.settled().await;
 
     let reports: Vec<_> = tally.take().into_iter().flat_map(|slot| slot.reports).collect();

@@ -22,6 +22,7 @@ use trunkline_proto::v1::{
 };
 use trunkline_runtime::trace::TRACEPARENT;
 
+pub(crate) use self::presence::list as list_presence;
 pub(crate) use self::server::serve;
 use crate::Router;
 

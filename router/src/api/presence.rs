@@ -14,7 +14,7 @@ use trunkline_store::StoreError;
 use super::invalid;
 use crate::Router;
 
-pub(super) async fn list(
+pub(crate) async fn list(
     router: &Router,
     request: ListPresenceRequest,
 ) -> Result<ListPresenceResponse, Status> {

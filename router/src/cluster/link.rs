@@ -20,6 +20,7 @@ use super::errand::ArrivalReceipt;
 use super::peer::{Failures, LinkId};
 use super::{Errand, Peer};
 use crate::Router;
+use crate::relay::Inventories;
 
 pub(crate) async fn serve_links(router: Arc<Router>, listener: Listener) {
     let served = Server::builder()
@@ -115,7 +116,8 @@ impl Router {
         tracing::info!(%node, "a node has linked");
         self.metrics.links.inc();
         self.watchers_see_link(&peer);
-        self.handle_batch(&peer, first);
+        let mut inventories = Inventories::default();
+        self.handle_batch(&peer, first, &mut inventories);
 
         let mut ticks = interval(HEARTBEAT);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -125,7 +127,7 @@ impl Router {
                 batch = upstream.message() => {
                     let Ok(Some(batch)) = batch else { break "the stream ended" };
                     heard_at = Instant::now();
-                    self.handle_batch(&peer, batch);
+                    self.handle_batch(&peer, batch, &mut inventories);
                 }
                 _ = ticks.tick() => {
                     if heard_at.elapsed() > SILENCE {
@@ -147,7 +149,12 @@ impl Router {
         tracing::info!(%node, why, "a link has ended");
     }
 
-    fn handle_batch(self: &Arc<Self>, peer: &Arc<Peer>, batch: UpBatch) {
+    fn handle_batch(
+        self: &Arc<Self>,
+        peer: &Arc<Peer>,
+        batch: UpBatch,
+        inventories: &mut Inventories,
+    ) {
         for kind in batch.items.into_iter().filter_map(|item| item.kind) {
             match kind {
                 up::Kind::Answer(answer) => {
@@ -165,6 +172,7 @@ impl Router {
                     }
                 }
                 up::Kind::Spool(spool) => self.spool(peer, spool),
+                up::Kind::Ask(ask) => self.handle_ask(peer, ask, inventories),
                 up::Kind::Followup(followup) => peer.followups.handle(followup),
                 up::Kind::Roll(roll) => self.watchers_see_roll(&peer.id, &roll),
             }

@@ -97,7 +97,7 @@ impl Router {
             via_identity: job.is_branch,
             message: job.mission.message().cloned().unwrap_or_default(),
             ttl: job.mission.terms.ttl.unwrap_or_default(),
-            wants_receipt: job.mission.terms.receipt,
+            wants_receipt: job.mission.terms.receipt || job.mission.terms.only_if_absent,
         };
         let deposited =
             match self.store.deposit(&jobs.iter().map(deposit).collect::<Vec<_>>(), limits).await {

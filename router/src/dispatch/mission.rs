@@ -12,6 +12,7 @@ use trunkline_proto::link::v1::{self as link, action};
 
 use super::LiveReceipt;
 use super::tally::{Report, Ticket};
+use crate::Router;
 
 /// What is to be done at each connection.
 pub(crate) enum Action {
@@ -24,6 +25,9 @@ pub(crate) enum Action {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Terms {
     pub(crate) ttl: Option<Duration>,
+    /// The mailbox is only for an exact target that cannot be reached now, and the sender, who is a
+    /// client, is told if the message expires there.
+    pub(crate) only_if_absent: bool,
     /// The outcome waits for the client's confirmation, or its reply.
     pub(crate) confirm: bool,
     pub(crate) receipt: bool,
@@ -35,7 +39,7 @@ impl Terms {
     /// Refuses a target at which they cannot be kept.
     pub(super) fn admit(&self, target: Target) -> Result<Target, Fate> {
         let reason = match target {
-            Target::Wildcard(_) if self.ttl.is_some() => {
+            Target::Wildcard(_) if self.ttl.is_some() && !self.only_if_absent => {
                 "a ttl needs a mailbox, and a wildcard has none"
             }
             Target::Topic(_) if self.ttl.is_some() => {
@@ -99,6 +103,11 @@ impl Mission {
             self.terms.wait_until.map(|until| until.saturating_duration_since(now).as_millis() + 1);
         link::Action {
             kind: Some(kind),
+            sender: self
+                .message()
+                .and_then(|message| message.sender.as_ref())
+                .map(Address::to_string)
+                .unwrap_or_default(),
             followup_millis: wait.unwrap_or(0).try_into().unwrap_or(u32::MAX),
         }
     }
@@ -142,6 +151,8 @@ pub(crate) struct Job {
     /// The routes on which it was told "not here".
     pub(super) stale: Vec<Fence>,
     pub(crate) receipt: Option<Arc<LiveReceipt>>,
+    /// Set while it has a mailbox to fall back on.
+    pub(super) fallback: Option<Arc<Router>>,
     ticket: Ticket,
     /// Whether it is one of several connections of the identity that was the target.
     pub(super) is_branch: bool,
@@ -149,7 +160,15 @@ pub(crate) struct Job {
 
 impl Job {
     pub(super) fn new(address: Address, mission: Arc<Mission>, ticket: Ticket) -> Self {
-        Self { address, mission, stale: Vec::new(), receipt: None, ticket, is_branch: false }
+        Self {
+            address,
+            mission,
+            stale: Vec::new(),
+            receipt: None,
+            fallback: None,
+            ticket,
+            is_branch: false,
+        }
     }
 
     /// The same job for one instance of a bare identity.
@@ -171,7 +190,11 @@ impl Job {
         self.report(Fate::DELIVERED);
     }
 
-    pub(crate) fn report(self, fate: Fate) {
+    pub(crate) fn report(mut self, fate: Fate) {
+        if let Some(router) = self.fallback.take().filter(|_| fate.outcome == Outcome::Unavailable)
+        {
+            return router.store_mail(self);
+        }
         if let (Some(receipt), Outcome::Sent | Outcome::Unknown) = (&self.receipt, fate.outcome) {
             receipt.may_have_left();
         }
@@ -184,16 +207,23 @@ impl Job {
 
     /// Ends it with nothing to report. A target about which nothing is reported is OFFLINE.
     pub(super) fn found_no_more(self) {
-        self.ticket.close();
+        self.fall_back_or(Ticket::close);
     }
 
     /// Likewise, but a target about which nothing is reported is UNAVAILABLE.
     pub(super) fn found_no_more_in_doubt(self) {
-        self.ticket.close_in_doubt();
+        self.fall_back_or(Ticket::close_in_doubt);
     }
 
     /// Ends it because another target of the same send serves all that it would have reached.
     pub(super) fn left_to_others(self) {
         self.ticket.waive();
+    }
+
+    fn fall_back_or(mut self, close: fn(Ticket)) {
+        match self.fallback.take() {
+            Some(router) => router.store_mail(self),
+            None => close(self.ticket),
+        }
     }
 }

@@ -16,7 +16,8 @@ mod tally;
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use trunkline_model::{Fate, Target};
+use tokio::task::JoinHandle;
+use trunkline_model::{AddressError, Fate, Target};
 use trunkline_store::StoreError;
 
 pub(crate) use self::fanout::FanoutJob;
@@ -38,29 +39,66 @@ impl Router {
         order: Option<&Arc<Order>>,
         tally: &Arc<Tally>,
     ) -> usize {
-        let mut targets: Vec<_> =
-            targets.into_iter().map(|text| (text.parse::<Target>(), text)).collect();
+        let (mission, targets) = self.plan(action, terms, targets, order);
+        let fans_out =
+            |(target, _): &(_, _)| matches!(target, Ok(Target::Wildcard(_) | Target::Topic(_)));
+        if let Some(order) = order.filter(|_| targets.iter().any(fans_out)) {
+            order.make_way_for(&mission).await;
+        }
+        let slots = targets.len();
+        if let (Some(rest), Some(_)) = (self.launch(mission, targets, tally), order) {
+            let _ = rest.await;
+        }
+        slots
+    }
+
+    /// The same, for a send that is in no stream.
+    pub(crate) fn dispatch_now(
+        self: &Arc<Self>,
+        action: Action,
+        terms: Terms,
+        targets: Vec<String>,
+        tally: &Arc<Tally>,
+    ) {
+        let (mission, targets) = self.plan(action, terms, targets, None);
+        self.launch(mission, targets, tally);
+    }
+
+    fn plan(
+        &self,
+        action: Action,
+        terms: Terms,
+        targets: Vec<String>,
+        order: Option<&Arc<Order>>,
+    ) -> (Arc<Mission>, Targets) {
+        let mut targets: Targets = targets.into_iter().map(|text| (text.parse(), text)).collect();
         let mut named = HashSet::new();
         if targets.len() > 1 {
             targets.retain(|(target, _)| {
                 target.as_ref().map_or(true, |target| named.insert(target.clone()))
             });
         }
-        let mission = Arc::new(Mission::new(
-            action,
-            terms,
-            self.dispatcher.next_number(),
-            order.cloned(),
-            named,
-        ));
+        (
+            Arc::new(Mission::new(
+                action,
+                terms,
+                self.dispatcher.next_number(),
+                order.cloned(),
+                named,
+            )),
+            targets,
+        )
+    }
 
-        let fans_out =
-            |(target, _): &(_, _)| matches!(target, Ok(Target::Wildcard(_) | Target::Topic(_)));
-        if let Some(order) = order.filter(|_| targets.iter().any(fans_out)) {
-            order.make_way_for(&mission).await;
-        }
-        let (slots, mut wildcards, mut owed_receipts, mut topics) =
-            (targets.len(), Vec::new(), Vec::new(), Vec::new());
+    /// Returns the task of the targets that must wait for the store, if there are any.
+    fn launch(
+        self: &Arc<Self>,
+        mission: Arc<Mission>,
+        targets: Targets,
+        tally: &Arc<Tally>,
+    ) -> Option<JoinHandle<()>> {
+        let (terms, mut wildcards, mut owed_receipts, mut topics) =
+            (mission.terms, Vec::new(), Vec::new(), Vec::new());
         for (target, text) in targets {
             let ticket = tally.open(text);
             match target
@@ -68,6 +106,10 @@ impl Router {
                 .and_then(|target| terms.admit(target))
             {
                 Ok(Target::Client(address)) => match Job::new(address, mission.clone(), ticket) {
+                    mut job if terms.only_if_absent => {
+                        job.fallback = terms.ttl.map(|_| self.clone());
+                        self.route(job);
+                    }
                     job if terms.ttl.is_some() => self.store_mail(job),
                     job if terms.receipt => owed_receipts.push(job),
                     job => self.route(job),
@@ -80,22 +122,20 @@ impl Router {
         if !wildcards.is_empty() {
             self.fan_out(&mission, wildcards);
         }
-        if !owed_receipts.is_empty() || !topics.is_empty() {
-            // These wait for the store. Only a stream must wait with them, for the sake of its order.
+        (!owed_receipts.is_empty() || !topics.is_empty()).then(|| {
             let router = self.clone();
-            let rest = self.tasks.spawn(async move {
+            self.tasks.spawn(async move {
                 router.route_with_receipts(owed_receipts).await;
                 for (topic, ticket) in topics {
                     router.publish(&mission, topic, ticket).await;
                 }
-            });
-            if order.is_some() {
-                let _ = rest.await;
-            }
-        }
-        slots
+            })
+        })
     }
 }
+
+/// Each with its text as the sender spelled it.
+type Targets = Vec<(Result<Target, AddressError>, String)>;
 
 /// What a failed write means for the message in it.
 fn fate_of(error: &StoreError) -> Fate {

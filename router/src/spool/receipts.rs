@@ -1,4 +1,4 @@
-//! Carries receipts that have come due to their services' spools. Every router does this, so none
+//! Carries receipts that have come due to their senders. Every router does this, so none
 //! depends on the router that took its message, or on its client's return.
 
 use std::collections::HashMap;
@@ -8,11 +8,13 @@ use std::time::{Duration, Instant};
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 use tokio::time::sleep;
-use trunkline_model::{Content, Event, ServiceName};
+use trunkline_model::{Address, Content, Event, Message, Outcome, ServiceName};
 use trunkline_runtime::OutageLog;
-use trunkline_store::{Batch, Receipt, StoreError};
+use trunkline_store::{Batch, Receipt, Sender, StoreError};
+use uuid::Uuid;
 
 use crate::Router;
+use crate::dispatch::{Action, Tally, Terms};
 
 /// Services whose spools have lately had no room for their receipts, and when. They may ask for no
 /// more, or what they are owed would grow without limit.
@@ -40,11 +42,18 @@ pub(crate) async fn keep_spooling_receipts(router: Arc<Router>) {
 }
 
 /// One that is spooled and then not discarded is spooled again, as the same event.
-async fn spool_due(router: &Router, sequence: u64) -> Result<usize, StoreError> {
+async fn spool_due(router: &Arc<Router>, sequence: u64) -> Result<usize, StoreError> {
     let due = router.store.due_receipts(AT_ONCE, router.config.limits.lease).await?;
     let mut by_service = HashMap::<&ServiceName, Vec<&Receipt>>::new();
     for receipt in &due {
-        by_service.entry(&receipt.service).or_default().push(receipt);
+        match &receipt.sender {
+            Sender::Service(service) => by_service.entry(service).or_default().push(receipt),
+            Sender::Client(sender) => drop(router.tasks.spawn(tell_client(
+                router.clone(),
+                sender.clone(),
+                receipt.clone(),
+            ))),
+        }
     }
     for (service, receipts) in by_service {
         let event = |receipt: &&Receipt| Event {
@@ -72,6 +81,29 @@ async fn spool_due(router: &Router, sequence: u64) -> Result<usize, StoreError> 
         .await?;
     }
     Ok(due.len())
+}
+
+/// A client hears only of expiry, and only if it is connected then. After a fault, it comes due again.
+async fn tell_client(router: Arc<Router>, sender: Address, receipt: Receipt) {
+    let tally = Tally::new(None);
+    if receipt.outcome == Outcome::Expired {
+        let notice = Message::expiry_notice(Uuid::new_v4().to_string(), receipt.message_id);
+        router.dispatch_now(
+            Action::Deliver(notice),
+            Terms::default(),
+            vec![sender.to_string()],
+            &tally,
+        );
+        tally.settled().await;
+    }
+    if !tally
+        .take()
+        .iter()
+        .flat_map(|slot| &slot.reports)
+        .any(|report| report.fate.outcome == Outcome::Unavailable)
+    {
+        let _ = router.store.discard_receipt(&receipt.id).await;
+    }
 }
 
 const AT_ONCE: usize = 500;

@@ -173,6 +173,9 @@ pub struct Clients {
     /// The longest PINGINTERVAL that a Channel client may have
     #[arg(long, value_name = "TIME", value_parser = values::seconds, default_value = "1h")]
     pub max_ping_interval: Duration,
+    /// How long a Cthun or PCP client may be silent; a ping is not silence
+    #[arg(long, value_name = "TIME", value_parser = values::period, default_value = "6m")]
+    pub pcp_idle_time: Duration,
     /// How long clients are kept while neither Redis nor any router can be reached
     #[arg(long, value_name = "TIME", value_parser = values::period, default_value = "30s")]
     pub isolation_time: Duration,

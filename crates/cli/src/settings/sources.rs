@@ -181,6 +181,10 @@ fn file(path: PathBuf, known: &BTreeSet<String>) -> Result<Layer, SettingsError>
             )));
         }
         let values = match value {
+            toml::Value::Array(items) if flag == "allow" => {
+                let rules = items.into_iter().map(rules).collect::<Option<Vec<_>>>();
+                Some(rules.ok_or_else(|| fault("a rule in allow is 'FROM->TO', or a table with from, to and perhaps types".to_owned()))?.concat())
+            }
             toml::Value::Array(items) => items.into_iter().map(scalar).collect(),
             value => scalar(value).map(|value| vec![value]),
         };
@@ -193,6 +197,21 @@ fn file(path: PathBuf, known: &BTreeSet<String>) -> Result<Layer, SettingsError>
         }
     }
     Ok(layer)
+}
+
+/// An access rule as a table is one rule for each of its message types.
+fn rules(value: toml::Value) -> Option<Vec<String>> {
+    let toml::Value::Table(mut table) = value else { return Some(vec![scalar(value)?]) };
+    let rule = format!("{}->{}", table.remove("from")?.as_str()?, table.remove("to")?.as_str()?);
+    let rules = match table.remove("types") {
+        Some(types) => types
+            .as_array()?
+            .iter()
+            .map(|kind| Some(format!("{rule} type={}", kind.as_str()?)))
+            .collect(),
+        None => Some(vec![rule]),
+    };
+    rules.filter(|_| table.is_empty())
 }
 
 fn scalar(value: toml::Value) -> Option<String> {

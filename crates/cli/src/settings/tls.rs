@@ -24,6 +24,9 @@ pub struct ClientTls {
     /// The authority of any certificates that clients show
     #[arg(long, value_name = "FILE")]
     client_ca: Option<PathBuf>,
+    /// Its revocation lists; a client whose certificate is added to one is closed
+    #[arg(long, value_name = "FILE")]
+    client_crl: Option<PathBuf>,
     /// Refuse a TLS client that shows none
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_value = "false", default_missing_value = "true", action = clap::ArgAction::Set)]
     require_client_cert: bool,
@@ -71,19 +74,25 @@ impl ClientTls {
         &self,
         certificates: &mut Certificates,
     ) -> Result<Option<(SocketAddr, Acceptor)>> {
-        let clients = match (self.client_ca.clone(), self.require_client_cert) {
-            (None, false) => ClientCertificates::Ignored,
-            (None, true) => bail!("--require-client-cert needs --client-ca"),
-            (Some(authority), false) => ClientCertificates::Optional(authority),
-            (Some(authority), true) => ClientCertificates::Required(authority),
-        };
+        if self.client_ca.is_none() && (self.require_client_cert || self.client_crl.is_some()) {
+            bail!("--require-client-cert and --client-crl need --client-ca");
+        }
+        let (revocation_lists, required) = (self.client_crl.clone(), self.require_client_cert);
+        let clients = self.client_ca.clone().map(|authority| ClientCertificates {
+            authority,
+            revocation_lists,
+            required,
+        });
         match (self.tls_listen, identity("--tls", &self.tls_cert, &self.tls_key)?) {
             (None, None) if self.client_ca.is_none() => Ok(None),
             (None, _) => bail!("--tls-cert, --tls-key and --client-ca need --tls-listen"),
             (Some(_), None) => bail!("--tls-listen needs --tls-cert and --tls-key"),
             (Some(address), Some(identity)) => {
                 let acceptor = certificates.acceptor("client", "http/1.1", identity, clients);
-                Ok(Some((address, acceptor.context("--tls-cert, --tls-key or --client-ca")?)))
+                Ok(Some((
+                    address,
+                    acceptor.context("--tls-cert, --tls-key, --client-ca or --client-crl")?,
+                )))
             }
         }
     }
@@ -104,8 +113,11 @@ impl RouterTls {
                     bail!("{flags}-client-ca needs {flags}-cert and {flags}-key")
                 };
             };
-            let clients =
-                authority.clone().map_or(ClientCertificates::Ignored, ClientCertificates::Required);
+            let clients = authority.clone().map(|authority| ClientCertificates {
+                authority,
+                revocation_lists: None,
+                required: true,
+            });
             let acceptor = certificates.acceptor(purpose, "h2", identity, clients);
             acceptor
                 .map(Some)

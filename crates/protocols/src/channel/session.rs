@@ -4,7 +4,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use trunkline_model::{Address, Content, Message, Position, ServiceName, SpoolRefusal, TopicName};
+use trunkline_model::{
+    Abilities, Address, Content, Message, Position, ServiceName, SpoolRefusal, TopicName,
+};
 use uuid::Uuid;
 
 use super::changes::{Answer, Changes, Request};
@@ -157,7 +159,11 @@ impl ChannelSession {
         out.push(Output::Login(Login {
             address: Address::device(id),
             predecessor: old.map(Address::device),
-            takes_calls: self.version == Version::V2,
+            issued_at: None,
+            abilities: Abilities {
+                takes_calls: self.version == Version::V2,
+                ..Abilities::default()
+            },
         }));
         Ok(())
     }
@@ -291,7 +297,9 @@ impl Session for ChannelSession {
             Delivery::Message(message) => {
                 Reply::Incoming { version: self.version, service: self.spelling(message), message }
             }
-            Delivery::Call(call, message) => Reply::Call { call, message },
+            Delivery::Call { number, request, .. } => {
+                Reply::Call { call: number, message: request }
+            }
             Delivery::Publication(topic, publication) => Reply::Publication { topic, publication },
             Delivery::Missed(topic) => Reply::Missed { topic },
         };
@@ -340,17 +348,9 @@ impl Session for ChannelSession {
     }
 
     /// A v2 client sends again whatever was not acknowledged, so spooling it would make a duplicate.
-    fn handle_last_words(&mut self, frame: Received<'_>) -> Option<Post> {
-        let Ok(Command::Out { service, id, body }) = Command::parse(frame.data()?, self.version)
-        else {
-            return None;
-        };
-        let mut out = Vec::new();
-        self.post(service, id, body, &mut out).ok()?;
-        match (self.phase, self.version, out.pop()?) {
-            (Phase::Open { .. }, Version::V1, Output::Post(post)) => Some(post),
-            _ => None,
-        }
+    fn handle_last_words(&mut self, frame: Received<'_>, now: Instant, out: &mut Outputs<Self>) {
+        self.handle_frame(frame, now, out);
+        out.retain(|output| self.version == Version::V1 || !matches!(output, Output::Post(_)));
     }
 
     fn handle_timeout(&mut self, _now: Instant, out: &mut Outputs<Self>) {

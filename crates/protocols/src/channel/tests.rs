@@ -168,7 +168,8 @@ fn a_new_device_is_answered_only_once_it_is_reachable() {
         [Output::Login(Login {
             address: Address::device(FRESH),
             predecessor: None,
-            takes_calls: false
+            issued_at: None,
+            abilities: Default::default()
         })]
     );
     assert_eq!(harness.login(Ok(())), [text(&format!("AUTH:NEW:{FRESH}:{}", keys().issue(FRESH)))]);
@@ -354,7 +355,8 @@ fn a_revoked_key_is_invalid_and_an_outdated_one_is_checked_under_both_ids() {
     let login = Login {
         address: Address::device(successor()),
         predecessor: Some(Address::device(OLD)),
-        takes_calls: false,
+        issued_at: None,
+        abilities: Default::default(),
     };
     assert_eq!(harness.says(&format!("AUTH:{OLD}:{}", old_key())), [Output::Login(login)]);
     assert_eq!(harness.login(Err(LoginRefusal::Revoked)), [text("AUTH:INVALID")]);
@@ -377,7 +379,14 @@ fn v2_acknowledges_and_no_id_can_forge_a_field() {
 #[test]
 fn last_words_are_spooled_only_where_the_client_will_not_send_them_again() {
     let last_words = |mut harness: Harness| {
-        harness.session.handle_last_words(Received::Text("OUT:shop:1:x")).is_some()
+        matches!(
+            harness.step(|session, now, out| session.handle_last_words(
+                Received::Text("OUT:shop:1:x"),
+                now,
+                out
+            ))[..],
+            [Output::Post(_)]
+        )
     };
     assert_eq!(
         [Harness::open(), Harness::v2(), Harness::greeted()].map(last_words),

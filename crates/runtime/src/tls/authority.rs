@@ -6,7 +6,7 @@ use std::{fs, io};
 
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
-    Issuer, KeyPair, KeyUsagePurpose,
+    Issuer, KeyPair, KeyUsagePurpose, PKCS_ECDSA_P256_SHA256,
 };
 
 use super::{Identity, TlsError};
@@ -36,8 +36,10 @@ pub fn make_certificates(
 
     let is_new_authority = is_needed(&authority)?;
     if is_new_authority {
-        let (mut params, key) =
-            (params("Trunkline trial authority", &[], 10 * LIFE)?, KeyPair::generate()?);
+        let (mut params, key) = (
+            params("Trunkline trial authority", &[], 10 * LIFE)?,
+            KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?,
+        );
         (params.is_ca, params.key_usages) = (
             IsCa::Ca(BasicConstraints::Constrained(0)),
             vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign],
@@ -56,7 +58,8 @@ pub fn make_certificates(
         [("server", hosts, ExtendedKeyUsagePurpose::ServerAuth)].into_iter().chain(clients)
     {
         if is_new_authority || is_needed(&files(name))? {
-            let (mut params, key) = (params(name, hosts, LIFE)?, KeyPair::generate()?);
+            let (mut params, key) =
+                (params(name, hosts, LIFE)?, KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?);
             (params.extended_key_usages, params.key_usages) =
                 (vec![purpose], vec![KeyUsagePurpose::DigitalSignature]);
             params.use_authority_key_identifier_extension = true;

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use rustls::RootCertStore;
 use rustls::pki_types::pem::{self, PemObject};
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer};
 use x509_parser::time::ASN1Time;
 
 /// A certificate chain and its private key, in PEM. They may be one file.
@@ -55,6 +55,12 @@ pub(super) fn authorities(path: &Path) -> Result<RootCertStore, TlsError> {
     if roots.is_empty() { Err(TlsError::NoAuthority(path.to_owned())) } else { Ok(roots) }
 }
 
+pub(super) fn revocation_lists(
+    path: &Path,
+) -> Result<Vec<CertificateRevocationListDer<'static>>, TlsError> {
+    all_in("revocation list", path)
+}
+
 #[derive(Debug, thiserror::Error)]
 pub enum TlsError {
     #[error("{path} is unreadable as a {what}: {cause}")]
@@ -73,14 +79,20 @@ pub enum TlsError {
     NoAuthority(PathBuf),
 }
 
-/// Never empty.
 fn certificates(path: &Path) -> Result<Chain, TlsError> {
-    CertificateDer::pem_file_iter(path)
+    all_in("certificate", path)
+}
+
+/// Never empty.
+fn all_in<T: PemObject>(what: &'static str, path: &Path) -> Result<Vec<T>, TlsError> {
+    T::pem_file_iter(path)
         .and_then(Iterator::collect)
         .and_then(
-            |chain: Chain| if chain.is_empty() { Err(pem::Error::NoItemsFound) } else { Ok(chain) },
+            |items: Vec<T>| {
+                if items.is_empty() { Err(pem::Error::NoItemsFound) } else { Ok(items) }
+            },
         )
-        .map_err(|cause| unreadable("certificate", path, &cause))
+        .map_err(|cause| unreadable(what, path, &cause))
 }
 
 /// The library's own messages can quote the file, which may be a key.

@@ -7,12 +7,18 @@ mod reload;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::task::Poll;
+use std::time::Instant;
 
+use futures_util::{pending, poll};
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
-use rustls::pki_types::ServerName;
+use rustls::pki_types::{ServerName, UnixTime};
 use rustls::server::WebPkiClientVerifier;
-use rustls::{ClientConfig, ServerConfig};
+use rustls::server::danger::ClientCertVerifier;
+use rustls::{CertificateError, ClientConfig, ServerConfig};
 use tokio::net::TcpStream;
+use tokio::sync::{Semaphore, watch};
+use tokio::task::yield_now;
 use tokio_rustls::{TlsAcceptor, TlsConnector, client};
 
 pub use self::authority::{AuthorityError, make_certificates};
@@ -21,16 +27,25 @@ pub use self::reload::Certificates;
 use self::reload::{Loaded, Reloading};
 use crate::Stream;
 
-/// Whether a server asks its clients for a certificate, and whose it accepts.
+/// Which clients' certificates a server accepts.
 #[derive(Clone, Debug)]
-pub enum ClientCertificates {
-    Ignored,
-    Optional(PathBuf),
-    Required(PathBuf),
+pub struct ClientCertificates {
+    pub authority: PathBuf,
+    pub revocation_lists: Option<PathBuf>,
+    /// Whether a client must show one.
+    pub required: bool,
 }
 
 #[derive(Clone)]
-pub struct Acceptor(Arc<Reloading<ServerConfig>>);
+pub struct Acceptor {
+    current: Arc<Reloading<Server>>,
+    turns: Arc<Semaphore>,
+}
+
+struct Server {
+    config: Arc<ServerConfig>,
+    verifier: Arc<dyn ClientCertVerifier>,
+}
 
 #[derive(Clone)]
 pub struct Connector(Arc<Reloading<ClientConfig>>);
@@ -42,38 +57,35 @@ impl Certificates {
         purpose: &'static str,
         protocol: &'static str,
         identity: Identity,
-        clients: ClientCertificates,
+        clients: Option<ClientCertificates>,
     ) -> Result<Acceptor, TlsError> {
         let mut paths = vec![identity.certificate.clone(), identity.key.clone()];
-        if let ClientCertificates::Optional(path) | ClientCertificates::Required(path) = &clients {
-            paths.push(path.clone());
-        }
+        paths.extend(
+            clients
+                .iter()
+                .flat_map(|clients| clients.revocation_lists.iter().chain([&clients.authority]))
+                .cloned(),
+        );
         let load = move || {
-            let verifier = match &clients {
-                ClientCertificates::Ignored => WebPkiClientVerifier::no_client_auth(),
-                ClientCertificates::Optional(path) | ClientCertificates::Required(path) => {
-                    let mut verifier = WebPkiClientVerifier::builder_with_provider(
-                        files::authorities(path)?.into(),
-                        provider(),
-                    );
-                    if matches!(clients, ClientCertificates::Optional(_)) {
-                        verifier = verifier.allow_unauthenticated();
-                    }
-                    verifier.build().map_err(|_| TlsError::NoAuthority(path.clone()))?
-                }
-            };
+            let verifier = clients.as_ref().map_or_else(
+                || Ok(WebPkiClientVerifier::no_client_auth()),
+                ClientCertificates::verifier,
+            )?;
             let (chain, key, expiry) = identity.read()?;
             let builder = ServerConfig::builder_with_provider(provider())
                 .with_safe_default_protocol_versions()
                 .expect(DEFAULTS_AGREE);
             let mut config = builder
-                .with_client_cert_verifier(verifier)
+                .with_client_cert_verifier(verifier.clone())
                 .with_single_cert(chain, key)
                 .map_err(|cause| identity.unusable(cause))?;
             config.alpn_protocols = vec![protocol.into()];
-            Ok(Loaded { config, expiry: Some(expiry) })
+            Ok(Loaded { config: Server { config: config.into(), verifier }, expiry: Some(expiry) })
         };
-        self.watch(purpose, paths, load).map(Acceptor)
+        let turns = Arc::new(Semaphore::new(
+            4 * std::thread::available_parallelism().map_or(1, usize::from),
+        ));
+        Ok(Acceptor { current: self.watch(purpose, paths, load)?, turns })
     }
 
     /// For gRPC to servers whose certificates come from `authority`.
@@ -113,9 +125,67 @@ impl Certificates {
     }
 }
 
+impl ClientCertificates {
+    fn verifier(&self) -> Result<Arc<dyn ClientCertVerifier>, TlsError> {
+        let mut builder = WebPkiClientVerifier::builder_with_provider(
+            files::authorities(&self.authority)?.into(),
+            provider(),
+        );
+        if !self.required {
+            builder = builder.allow_unauthenticated();
+        }
+        let Some(path) = &self.revocation_lists else {
+            return builder.build().map_err(|_| TlsError::NoAuthority(self.authority.clone()));
+        };
+        // An authority that has no list here has revoked nothing.
+        let builder =
+            builder.with_crls(files::revocation_lists(path)?).allow_unknown_revocation_status();
+        builder.build().map_err(|cause| TlsError::Unreadable {
+            what: "revocation list",
+            path: path.clone(),
+            cause: cause.to_string(),
+        })
+    }
+}
+
 impl Acceptor {
+    /// Each step of a handshake waits for a turn, so that a storm of them cannot fill the queue of
+    /// tasks ahead of established clients. A handshake that is waiting for its peer holds no turn.
     pub async fn accept(&self, socket: TcpStream) -> io::Result<Stream> {
-        Ok(Stream::Tls(Box::pin(TlsAcceptor::from(self.0.current()).accept(socket)).await?.into()))
+        let mut handshake =
+            Box::pin(TlsAcceptor::from(self.current.current().config.clone()).accept(socket));
+        loop {
+            let turn = self.turns.acquire().await;
+            yield_now().await;
+            if let Poll::Ready(result) = poll!(&mut handshake) {
+                return Ok(Stream::Tls(result?.into()));
+            }
+            drop(turn);
+            pending!();
+        }
+    }
+
+    /// Whether the client's certificate has been revoked, or its authority withdrawn, since its handshake.
+    pub fn has_disowned(&self, stream: &Stream) -> bool {
+        let Some((leaf, intermediates)) = stream.client_chain().and_then(<[_]>::split_first) else {
+            return false;
+        };
+        let verdict = self.current.current().verifier.verify_client_cert(
+            leaf,
+            intermediates,
+            UnixTime::now(),
+        );
+        matches!(
+            verdict,
+            Err(rustls::Error::InvalidCertificate(
+                CertificateError::Revoked | CertificateError::UnknownIssuer
+            ))
+        )
+    }
+
+    /// Changes on each reload, to the time of it.
+    pub fn reloads(&self) -> watch::Receiver<Option<Instant>> {
+        self.current.reloaded_at.subscribe()
     }
 }
 

@@ -4,11 +4,12 @@ use std::convert::Infallible;
 use std::fs;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::RwLock;
 use prometheus_client::metrics::gauge::Gauge;
 use sha2::{Digest, Sha256};
+use tokio::sync::watch;
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
@@ -22,7 +23,10 @@ pub struct Certificates {
     expiries: Labelled<Gauge>,
 }
 
-pub(super) struct Reloading<T>(RwLock<Arc<T>>);
+pub(super) struct Reloading<T> {
+    config: RwLock<Arc<T>>,
+    pub(super) reloaded_at: watch::Sender<Option<Instant>>,
+}
 
 pub(super) struct Loaded<T> {
     pub(super) config: T,
@@ -31,7 +35,7 @@ pub(super) struct Loaded<T> {
 
 impl<T> Reloading<T> {
     pub(super) fn current(&self) -> Arc<T> {
-        self.0.read().clone()
+        self.config.read().clone()
     }
 }
 
@@ -78,7 +82,10 @@ impl Certificates {
         };
 
         let mut in_use = digests();
-        let shared = Arc::new(Reloading(RwLock::new(load()?)));
+        let shared = Arc::new(Reloading {
+            config: RwLock::new(load()?),
+            reloaded_at: watch::Sender::new(None),
+        });
         let (target, mut outage) =
             (shared.clone(), OutageLog::new(format!("reloading the {purpose} certificates")));
         self.checks.push(Box::new(move || {
@@ -86,7 +93,8 @@ impl Certificates {
             if on_disk != in_use
                 && let Some(config) = outage.observe(load())
             {
-                (*target.0.write(), in_use) = (config, on_disk);
+                (*target.config.write(), in_use) = (config, on_disk);
+                target.reloaded_at.send_replace(Some(Instant::now()));
                 tracing::info!("reloaded the {purpose} certificates");
             }
         }));

@@ -9,7 +9,7 @@ use crate::mailboxes::ID_MEMORY;
 use crate::record::encode_message;
 use crate::{
     Deposit, Deposited, Directory, Letter, LetterId, MailState, Mailboxes, Placement, ReceiptId,
-    StoreError, Window,
+    Sender, StoreError, Window,
 };
 
 #[derive(Default)]
@@ -25,7 +25,7 @@ struct Mail {
     ids: HashMap<IdKey, (Memory, Instant)>,
 }
 
-/// A mailbox, a service and a message's id.
+/// A mailbox, a sender and a message's id.
 type IdKey = (Address, String, String);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,7 +44,7 @@ struct Stored {
 }
 
 fn id_key(mailbox: &Address, message: &Message) -> IdKey {
-    (mailbox.clone(), message.service.to_ascii_lowercase(), message.id.clone())
+    (mailbox.clone(), Sender::word(message), message.id.clone())
 }
 
 impl Table {

@@ -1,4 +1,4 @@
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 use std::ops::Bound;
 
 use async_trait::async_trait;
@@ -11,18 +11,23 @@ use crate::{Claim, Directory, Registration, StoreError};
 pub(super) struct Table {
     routes: BTreeMap<Address, Vec<(Fence, ConnectionId)>>,
     listings: HashMap<NodeId, BTreeMap<Address, Vec<Presence>>>,
-    revoked: HashSet<Address>,
+    /// With when, in microseconds.
+    revoked: HashMap<Address, u64>,
 }
 
 impl Table {
-    fn claim(&mut self, Claim { client, fence }: &Claim, has_news: bool) -> Registration {
+    fn claim(
+        &mut self,
+        claim @ Claim { client, fence, .. }: &Claim,
+        has_news: bool,
+    ) -> Registration {
         let listings = self.listings.entry(client.connection.node.clone()).or_default();
         let listed = listings.entry(client.address.clone()).or_default();
         if !listed.contains(client) {
             listed.push(client.clone());
         }
 
-        if self.revoked.contains(client.address.identity()) {
+        if self.revoked.get(client.address.identity()).is_some_and(|&at| at >= claim.good_since()) {
             return Registration::Revoked;
         }
         let routes = self.routes.entry(client.address.clone()).or_default();
@@ -70,12 +75,12 @@ impl Directory for MemoryStore {
     }
 
     async fn revoke(&self, address: &Address) -> Result<(), StoreError> {
-        self.directory.lock().revoked.insert(address.bare());
+        self.directory.lock().revoked.insert(address.bare(), after(0));
         Ok(())
     }
 
     async fn is_revoked(&self, address: &Address) -> Result<bool, StoreError> {
-        Ok(self.directory.lock().revoked.contains(address.identity()))
+        Ok(self.directory.lock().revoked.contains_key(address.identity()))
     }
 
     async fn routes(&self, address: &Address) -> Result<Vec<Route>, StoreError> {

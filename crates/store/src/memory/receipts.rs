@@ -5,13 +5,13 @@ use async_trait::async_trait;
 use trunkline_model::{Address, Message, Outcome};
 
 use super::MemoryStore;
-use crate::{Receipt, ReceiptId, Receipts, StoreError};
+use crate::{Receipt, ReceiptId, Receipts, Sender, StoreError};
 
 #[derive(Default)]
 pub(super) struct Table(HashMap<ReceiptId, Owed>);
 
 struct Owed {
-    service: String,
+    sender: String,
     message_id: String,
     outcome: Option<Outcome>,
     due: Instant,
@@ -22,7 +22,7 @@ impl Table {
         self.0.insert(
             id.clone(),
             Owed {
-                service: message.service.clone(),
+                sender: Sender::word(message),
                 message_id: message.id.clone(),
                 outcome: None,
                 due: expiry,
@@ -59,9 +59,9 @@ impl Receipts for MemoryStore {
         let now = Instant::now();
         let hand_out = |(id, owed): (&ReceiptId, &mut Owed)| {
             owed.due = now + hold;
-            let (service, outcome) =
-                (owed.service.parse().ok()?, *owed.outcome.get_or_insert(Outcome::Expired));
-            Some(Receipt { id: id.clone(), service, message_id: owed.message_id.clone(), outcome })
+            let (sender, outcome) =
+                (Sender::from_word(&owed.sender)?, *owed.outcome.get_or_insert(Outcome::Expired));
+            Some(Receipt { id: id.clone(), sender, message_id: owed.message_id.clone(), outcome })
         };
         Ok(self
             .receipts

@@ -8,8 +8,8 @@ use super::{RedisStore, keys, millis};
 use crate::mailboxes::ID_MEMORY;
 use crate::record::{decode_message, encode_message};
 use crate::{
-    Deposit, Deposited, Letter, LetterId, MailState, Mailboxes, Placement, ReceiptId, StoreError,
-    Window,
+    Deposit, Deposited, Letter, LetterId, MailState, Mailboxes, Placement, ReceiptId, Sender,
+    StoreError, Window,
 };
 
 static DEPOSIT: Script = script!(grows: "clock", "receipt", "mail", "mail_deposit");
@@ -146,5 +146,5 @@ fn mail_keys(address: &Address) -> Vec<String> {
 
 /// What makes two messages the same one.
 pub(super) fn name(message: &Message) -> String {
-    format!("{} {}", message.service.to_ascii_lowercase(), message.id)
+    format!("{} {}", Sender::word(message), message.id)
 }

@@ -76,7 +76,7 @@ impl RedisStore {
     async fn claim(&self, claim: &Claim) -> Result<Registration, StoreError> {
         let call =
             route_call(&REGISTER, &["routes", "revoked", "mail-order", "changes"], &claim.client);
-        let call = call.arg(claim.fence.unwrap_or_default().0);
+        let call = call.arg(claim.fence.unwrap_or_default().0).arg(claim.good_since());
         Ok(match self.redis.run::<Option<(bool, u64, Vec<String>, bool)>>(&call).await? {
             Some((true, fence, displaced, has_news)) => Registration::Won {
                 fence: Fence(fence),

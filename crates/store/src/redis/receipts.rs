@@ -12,7 +12,7 @@ use trunkline_model::{Address, Message, Outcome};
 use super::mailboxes::name;
 use super::script::{Call, Script, script};
 use super::{RedisStore, keys, millis};
-use crate::{Receipt, ReceiptId, Receipts, StoreError};
+use crate::{Receipt, ReceiptId, Receipts, Sender, StoreError};
 
 static OPEN: Script = script!(grows: "clock", "receipt", "receipt_open");
 static DELIVER: Script = script!("clock", "receipt", "receipt_deliver");
@@ -113,10 +113,9 @@ impl RedisStore {
             }
             _ => return Ok(None),
         };
-        let (service, message_id) =
-            name.split_once(' ').ok_or(StoreError::Unreadable("receipt"))?;
-        let service = service.parse().map_err(|_| StoreError::Unreadable("receipt"))?;
-        Ok(Some(Receipt { id, service, message_id: message_id.to_owned(), outcome }))
+        let (sender, message_id) = name.split_once(' ').ok_or(StoreError::Unreadable("receipt"))?;
+        let sender = Sender::from_word(sender).ok_or(StoreError::Unreadable("receipt"))?;
+        Ok(Some(Receipt { id, sender, message_id: message_id.to_owned(), outcome }))
     }
 }
 

@@ -1,4 +1,4 @@
--- A receipt is "<state> <expiry> <service> <message id>". It leaves the state "pending" once.
+-- A receipt is "<state> <expiry> <sender> <message id>". It leaves the state "pending" once.
 local receipts = KEYS[1]
 
 local function open_receipt(token, expiry, name)

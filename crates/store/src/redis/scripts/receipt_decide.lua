@@ -1,4 +1,4 @@
--- Returns {state, milliseconds until it expires, "<service> <message id>"}.
+-- Returns {state, milliseconds until it expires, "<sender> <message id>"}.
 local token = ARGV[1]
 
 local state, expiry, name = string.match(redis.call('HGET', receipts, token) or '', '^(%a+) (%d+) (.*)')

@@ -1,11 +1,11 @@
 -- An instance has a route, "<fence> <node> <serial>;", for each connection that has not been removed.
 -- Returns {won, the owner's fence, the nodes of the others, has news}, or nothing if revoked.
 local routes, revoked, mail_order, changes = unpack(KEYS)
-local instance, connection, fence = ARGV[1], ARGV[2], tonumber(ARGV[3])
+local instance, connection, fence, good_since = ARGV[1], ARGV[2], tonumber(ARGV[3]), tonumber(ARGV[4])
 
 -- Nearly always none of these exists, and one call says so.
 local has_news = math.min(redis.call('EXISTS', revoked, mail_order, changes), 1)
-if has_news == 1 and redis.call('EXISTS', revoked) == 1 then
+if has_news == 1 and tonumber(redis.call('GET', revoked) or -1) >= good_since then
   return false
 end
 

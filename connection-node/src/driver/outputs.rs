@@ -1,0 +1,99 @@
+//! Doing what a session asks for.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use futures_util::{FutureExt, StreamExt};
+use tokio_tungstenite::tungstenite::Message as WsMessage;
+use trunkline_model::Content;
+use trunkline_protocols::{Close, CloseCause, Login, Output};
+
+use super::{Done, Driver, Turn, duties};
+use crate::adapters::{Adapter, Request};
+use crate::client::Client;
+use crate::wire::Ending;
+
+impl<A: Adapter> Driver<A> {
+    pub(super) fn apply(&mut self, turn: &mut Turn<A>) -> Result<(), Ending> {
+        for output in turn.out.drain(..) {
+            let address = || self.phase.client().map(|client| client.presence.address.clone());
+            match output {
+                Output::Frame(frame) => self.wire.queue_frame(frame)?,
+                Output::Probe => self.wire.queue(WsMessage::Ping(Default::default()))?,
+                Output::Close(close) => return Err(Ending::ServerClosed(close)),
+                Output::Login(login) => self.begin_login(login)?,
+                Output::Request(request) => {
+                    let (adapter, address) = (self.adapter.clone(), address());
+                    self.work.push_back(
+                        async move { Done::Answer(adapter.serve(request, address).await) }.boxed(),
+                    );
+                }
+                Output::Follow(request) => {
+                    let answers = self.adapter.follow(request, address());
+                    self.following = None;
+                    self.work.push_back(answers.into_future().map(Done::Followed).boxed());
+                }
+                Output::Unfollow => self.following = None,
+                output => {
+                    let not_logged_in = || {
+                        Ending::ServerClosed(Close::new(CloseCause::Unexpected, "not logged in"))
+                    };
+                    let client = self.phase.client().cloned().ok_or_else(not_logged_in)?;
+                    self.act_for(&client, output, turn.now);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The outputs that need a login.
+    pub(super) fn act_for(
+        &mut self,
+        client: &Arc<Client>,
+        output: Output<Request<A>>,
+        now: Instant,
+    ) {
+        match output {
+            Output::Post(mut post) => {
+                if let Content::Message(message) = &mut post.content {
+                    duties::trace_post(&mut self.duties, message, client, now);
+                }
+                self.posted_bytes += post.content.weight();
+                self.adapter.node().post(client, post, now);
+            }
+            Output::Forward(forward) => {
+                self.posted_bytes += self.adapter.node().forward(client, forward, now)
+            }
+            Output::Reply { call, reply } => {
+                self.duties.get_or_insert_default().awaited.handle_reply(call, reply)
+            }
+            Output::Subscribe { topic, after } => {
+                self.begin_subscribing(client.clone(), topic, after)
+            }
+            Output::Unsubscribe(topic) => {
+                drop(self.duties.get_or_insert_default().topics.remove(&topic))
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn check_certificate(&mut self) -> Result<(), Ending> {
+        match &self.adapter.node().config.client_tls {
+            Some(tls) if tls.has_disowned(self.wire.socket()) => Err(Ending::ServerClosed(
+                Close::new(CloseCause::CertificateRevoked, "the certificate is revoked"),
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    fn begin_login(&mut self, login: Login) -> Result<(), Ending> {
+        let node = self.adapter.node().clone();
+        // A reload since the handshake told only those who were logged in.
+        let reloaded_at = node.config.client_tls.as_ref().and_then(|tls| *tls.reloads().borrow());
+        if reloaded_at.is_some_and(|at| at.elapsed() < 3 * node.config.limits.login_time) {
+            self.check_certificate()?;
+        }
+        self.work.push_back(node.log_in(login, self.ip, A::PROTOCOL).map(Done::Login).boxed());
+        Ok(())
+    }
+}
