@@ -27,6 +27,6 @@ RUN useradd --system --uid 10001 trunkline && install -d -o trunkline /secrets
 COPY --from=build /trunkline /usr/local/bin/trunkline
 USER 10001
 ENV TRUNKLINE_ADMIN_LISTEN=0.0.0.0:9090
-EXPOSE 7000 8080 8443 9090 50051
+EXPOSE 7000 8080 8443 9090 50051 55321
 HEALTHCHECK --interval=5s --timeout=5s --start-period=10s CMD ["trunkline", "health"]
 ENTRYPOINT ["trunkline"]

@@ -3,14 +3,17 @@
 //! The outbox is a plain queue and a waker, with no heap while it is empty. A channel would cost
 //! more than all the rest of an idle connection.
 
+use std::cell::OnceCell;
 use std::collections::VecDeque;
 use std::mem::take;
 use std::sync::Arc;
 use std::task::{Context, Waker};
 
 use parking_lot::{Mutex, MutexGuard};
-use trunkline_model::{Abilities, Fate, Fence, Message, Presence, SpoolRefusal};
+use trunkline_model::{Abilities, Fate, Fence, Message, Presence, Reception, SpoolRefusal};
+use trunkline_proto::link::v1::Login;
 use trunkline_protocols::{Close, Forwarded, Post};
+use trunkline_store::Claim;
 
 use crate::links::Followup;
 use crate::topics::TopicMessage;
@@ -38,6 +41,28 @@ impl Parcel {
     }
 }
 
+/// A parcel on its way to any number of clients. Whether it suits a format is worked out once.
+pub(crate) struct Offer {
+    pub(crate) parcel: Parcel,
+    suits: [OnceCell<Result<(), &'static str>>; 3],
+}
+
+impl Offer {
+    pub(crate) fn new(parcel: Parcel) -> Self {
+        Self { parcel, suits: Default::default() }
+    }
+
+    pub(crate) fn check(&self, abilities: &Abilities) -> Result<(), &'static str> {
+        if matches!(self.parcel, Parcel::Call(_)) && !abilities.takes_calls {
+            return Err("the client's protocol cannot match a reply to a request");
+        }
+        let (message, format) = (self.parcel.message(), abilities.format);
+        abilities
+            .check_size(message)
+            .and_then(|()| *self.suits[format as usize].get_or_init(|| format.check(message)))
+    }
+}
+
 /// A parcel, and the way back to a router that awaits its confirmation or its reply.
 pub(crate) type Queued = (Parcel, Option<Box<Followup>>);
 
@@ -53,6 +78,7 @@ pub(crate) enum Standing {
 
 struct State {
     standing: Standing,
+    reception: Reception,
     outbox: VecDeque<Queued>,
     outbox_bytes: usize,
     /// Boxed because it is rare.
@@ -67,6 +93,8 @@ pub(crate) struct Notices {
     /// Each with its weight.
     pub(crate) forwarded: Vec<(Forwarded, usize)>,
     pub(crate) woken: bool,
+    /// Its reception has changed, and may take mail that it has passed over.
+    pub(crate) takes_more: bool,
     /// The certificates have been reloaded, and the client's may now be revoked.
     pub(crate) reloaded: bool,
     pub(crate) close: Option<Close>,
@@ -81,13 +109,14 @@ pub(crate) struct Inbox {
 }
 
 impl Client {
-    pub(crate) fn new(presence: Presence, abilities: Abilities) -> Self {
+    pub(crate) fn new(presence: Presence, abilities: Abilities, reception: Reception) -> Self {
         let standing = Standing::Pending { outbid: Fence::default() };
         Self {
             presence,
             abilities,
             state: Mutex::new(State {
                 standing,
+                reception,
                 outbox: VecDeque::new(),
                 outbox_bytes: 0,
                 notices: None,
@@ -98,6 +127,30 @@ impl Client {
 
     pub(crate) fn standing(&self) -> Standing {
         self.state.lock().standing
+    }
+
+    pub(crate) fn reception(&self) -> Reception {
+        self.state.lock().reception
+    }
+
+    /// Returns it with its revision.
+    pub(crate) fn set_reception(&self, reception: Reception) -> Reception {
+        let current = &mut self.state.lock().reception;
+        *current = Reception { revision: current.revision.wrapping_add(1), ..reception };
+        *current
+    }
+
+    /// As routers are told of it.
+    pub(crate) fn login(&self, fence: Fence) -> Login {
+        Login::new(&self.presence, fence, self.reception())
+    }
+
+    /// A claim to the address with the fence that it has.
+    pub(crate) fn claim(&self) -> Option<Claim> {
+        Some(Claim {
+            reception: self.reception(),
+            ..Claim::new(self.presence.clone(), Some(self.fence()?))
+        })
     }
 
     pub(crate) fn outbox_bytes(&self) -> usize {
@@ -228,6 +281,7 @@ pub(crate) mod tests {
                 ip: None,
             },
             Abilities::default(),
+            Reception::default(),
         ))
     }
 

@@ -6,6 +6,7 @@
 //! `links`. What it sends goes up through the `uplink`.
 
 mod adapters;
+mod auth;
 mod client;
 mod config;
 mod driver;
@@ -18,9 +19,12 @@ mod presence;
 mod registry;
 
 mod topics;
+mod transport;
 mod uplink;
 mod wire;
 
-pub use config::NodeConfig;
+pub use auth::{AuthConfig, AuthError, Authenticator};
+pub use config::{LimeSettings, NodeConfig};
+pub use listen::NodeListeners;
 
 pub use node::Node;

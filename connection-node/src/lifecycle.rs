@@ -8,18 +8,15 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 use trunkline_protocols::{Close, CloseCause};
-use trunkline_runtime::Listener;
+
 use trunkline_runtime::tls::Acceptor;
 
-use crate::{Node, links, listen, metrics, presence, uplink};
+use crate::{Node, NodeListeners, links, listen, metrics, presence, uplink};
 
 impl Node {
     /// Serves until `stop` is cancelled, then drains.
-    pub async fn run(self: Arc<Self>, listeners: Vec<Listener>, stop: CancellationToken) {
-        let (mut accepting, mut upkeep) = (JoinSet::new(), JoinSet::new());
-        for listener in listeners {
-            accepting.spawn(listen::accept(self.clone(), listener));
-        }
+    pub async fn run(self: Arc<Self>, listeners: NodeListeners, stop: CancellationToken) {
+        let (mut accepting, mut upkeep) = (listen::accept_on(&self, listeners), JoinSet::new());
         for router in &self.config.routers {
             upkeep.spawn(links::keep_linked(self.clone(), router.clone()));
         }

@@ -33,7 +33,7 @@ pub(crate) struct Metrics {
 impl Metrics {
     pub(crate) fn new(registry: &mut Registry) -> Self {
         let registry = registry.sub_registry_with_prefix("trunkline_node");
-        let logins = ["accepted", "full", "revoked", "unavailable"];
+        let logins = ["accepted", "full", "revoked", "taken", "unavailable"];
         let closes =
             CloseCause::ALL.map(CloseCause::name).into_iter().chain(["client_closed", "lost"]);
         let posts = ["spooled", "unknown_service", "spool_full", "unavailable"];

@@ -3,7 +3,7 @@
 use std::time::{Duration, UNIX_EPOCH};
 
 use trunkline_model::{
-    ConnectionId, Content, Event, Fate, Fence, Message, NodeId, Outcome, Presence, Route,
+    ConnectionId, Content, Event, Fate, Fence, Message, NodeId, Outcome, Presence, Reception, Route,
 };
 
 use crate::link::v1::Login;
@@ -66,7 +66,7 @@ impl v1::Outcome {
 }
 
 impl From<Event> for v1::Event {
-    fn from(Event { id, client, expects_reply, content }: Event) -> Self {
+    fn from(Event { id, client, expects_reply, awaits_verdict, content }: Event) -> Self {
         let kind = match content {
             Content::Message(message) => v1::event::Kind::Message(message.into()),
             Content::DeviceChange { old } => {
@@ -77,7 +77,14 @@ impl From<Event> for v1::Event {
                 outcome: v1::Outcome::number(outcome),
             }),
         };
-        Self { id, client: client.to_string(), attempt: 0, expects_reply, kind: Some(kind) }
+        Self {
+            id,
+            client: client.to_string(),
+            attempt: 0,
+            expects_reply,
+            awaits_verdict,
+            kind: Some(kind),
+        }
     }
 }
 
@@ -94,7 +101,13 @@ impl TryFrom<v1::Event> for Event {
             Some(v1::event::Kind::Receipt(_)) | None => return Err(InvalidField("kind of event")),
         };
         let client = event.client.parse().map_err(|_| InvalidField("client address"))?;
-        Ok(Self { id: event.id, client, expects_reply: event.expects_reply, content })
+        Ok(Self {
+            id: event.id,
+            client,
+            expects_reply: event.expects_reply,
+            awaits_verdict: event.awaits_verdict,
+            content,
+        })
     }
 }
 
@@ -106,16 +119,18 @@ impl From<Presence> for v1::Presence {
             connection_id: client.connection.to_string(),
             connected_at: Some(client.connected_at.into()),
             ip: client.ip.map(|ip| ip.to_string()).unwrap_or_default(),
+            ..Self::default()
         }
     }
 }
 
 impl Login {
-    pub fn new(client: &Presence, fence: Fence) -> Self {
+    pub fn new(client: &Presence, fence: Fence, reception: Reception) -> Self {
         let since = client.connected_at.duration_since(UNIX_EPOCH).unwrap_or_default();
         Self {
             address: client.address.to_string(),
             fence: fence.0,
+            reception: reception.to_bits(),
             serial: client.connection.serial,
             connected_at_nanos: since.as_nanos().try_into().unwrap_or(u64::MAX),
             ip: client.ip.map(|ip| ip.to_string()).unwrap_or_default(),
@@ -124,7 +139,12 @@ impl Login {
 
     pub fn route(&self, node: &NodeId) -> Result<Route, InvalidField> {
         let address = self.address.parse().map_err(|_| InvalidField("client address"))?;
-        Ok(Route { address, node: node.clone(), fence: Fence(self.fence) })
+        Ok(Route {
+            address,
+            node: node.clone(),
+            fence: Fence(self.fence),
+            reception: Reception::from_bits(self.reception),
+        })
     }
 
     pub fn presence(&self, node: &NodeId) -> Result<Presence, InvalidField> {

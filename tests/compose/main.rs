@@ -14,6 +14,7 @@ mod traffic;
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 use tokio_rustls::rustls::version::TLS13;
@@ -116,6 +117,15 @@ async fn it_scales_and_survives_faults_with_no_stored_message_lost() {
     assert!(
         Api::new(project.grpc, Some("wrong")).relay().send(request(&[ABSENT], "")).await.is_err()
     );
+
+    until(async || {
+        let (mut lime, mut offer) =
+            (TcpStream::connect(loopback(project.lime)).await.unwrap(), [0; 512]);
+        let _ = lime.write_all(br#"{"state":"new"}"#).await;
+        lime.read(&mut offer).await.is_ok()
+            && String::from_utf8_lossy(&offer).contains(r#"["none","tls"]"#)
+    })
+    .await;
 
     let traffic = Traffic { ledger: Default::default(), quiet: Default::default(), seed: 1 };
     let (mut devices, mut senders, mut targets) = (JoinSet::new(), JoinSet::new(), Vec::new());

@@ -8,6 +8,7 @@ pub struct Project {
     name: String,
     pub websocket: u16,
     pub tls: u16,
+    pub lime: u16,
     pub grpc: u16,
     pub admin: u16,
     pub env: Vec<(&'static str, String)>,
@@ -19,10 +20,11 @@ impl Project {
             std::env::var("RELAY_IMAGE").is_ok(),
             "tests/compose/run builds the images that this needs"
         );
-        let [websocket, tls, grpc, admin] = [(); 4].map(|()| free_port());
+        let [websocket, tls, lime, grpc, admin] = [(); 5].map(|()| free_port());
         let env = vec![
             ("WEBSOCKET_PORT", loopback(websocket)),
             ("TLS_PORT", loopback(tls)),
+            ("LIME_PORT", loopback(lime)),
             ("GRPC_PORT", grpc.to_string()),
             ("ADMIN_PORT", admin.to_string()),
         ];
@@ -30,6 +32,7 @@ impl Project {
             name: format!("trunkline-test-{}-{admin}", std::process::id()),
             websocket,
             tls,
+            lime,
             grpc,
             admin,
             env,

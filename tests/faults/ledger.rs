@@ -129,7 +129,14 @@ impl Ledger {
                 Some((Outcome::Sent | Outcome::Stored | Outcome::Delivered, _))
             ) {
                 let last = newest.insert((sent.sender, device, connection, sent.is_stored), *id);
-                audit.expect(last < Some(*id), REORDERED, *id);
+                // During a failover, one mailbox is for a moment two.
+                let was_split =
+                    |at| sent.is_stored && self.excused.iter().any(|excused| excused.contains(at));
+                audit.expect(
+                    last < Some(*id) || sent.told.as_ref().is_some_and(|(_, at)| was_split(at)),
+                    REORDERED,
+                    *id,
+                );
             }
         }
         received

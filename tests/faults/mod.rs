@@ -2,6 +2,7 @@
 //! outside. Each kind of fault strikes once; `tests/faults/run` goes on for as long as asked.
 
 mod ledger;
+mod sessions;
 mod traffic;
 mod world;
 

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use tokio_stream::StreamExt;
 use trunkline_client::api::event::Kind;
 use trunkline_client::api::*;
-use trunkline_client::{Backend, Consumer, Relay};
+use trunkline_client::{Backend, Consumer, Relay, Status};
 
 use super::{loopback, soon};
 
@@ -54,6 +54,20 @@ impl Api {
         soon(self.0.consume(service, prefetch)).await.unwrap()
     }
 
+    pub async fn send_message(&self, target: &str, message: Message) -> Outcome {
+        self.outcome(SendRequest { message: Some(message), ..request(&[target], "") }).await
+    }
+
+    pub async fn call(&self, target: &str, message: Message) -> Result<Message, Status> {
+        let request = CallRequest { target: target.into(), message: Some(message) };
+        Ok(soon(self.relay().call(request)).await?.into_inner().reply.unwrap())
+    }
+
+    pub async fn disconnect(&self, target: &str, revoke: bool) -> u32 {
+        let request = DisconnectRequest { target: target.into(), reason: "bye".into(), revoke };
+        soon(self.relay().disconnect(request)).await.unwrap().into_inner().disconnected
+    }
+
     /// The addresses on the first page.
     pub async fn present(&self, pattern: &str) -> Vec<String> {
         let request = ListPresenceRequest { pattern: pattern.to_owned(), ..Default::default() };
@@ -95,4 +109,18 @@ pub fn body(event: &Event) -> String {
         Some(Kind::Message(message)) => String::from_utf8_lossy(&message.body).into_owned(),
         other => panic!("expected a message, got {other:?}"),
     }
+}
+
+/// From `shop`.
+pub fn message(kind: &str, body: impl AsRef<[u8]>) -> Message {
+    Message { r#type: kind.into(), ..request(&[], body).message.unwrap() }
+}
+
+/// The next event, which must be a message.
+pub async fn next_message(consumer: &mut Consumer) -> (Event, Message) {
+    let event = soon(consumer.next()).await.unwrap();
+    let Some(Kind::Message(message)) = event.kind.clone() else {
+        panic!("expected a message, got {event:?}")
+    };
+    (event, message)
 }

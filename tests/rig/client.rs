@@ -43,9 +43,26 @@ impl Client {
     }
 
     pub async fn at(port: u16, path: &str) -> Result<Self, Error> {
+        Self::with_headers(port, path, &[]).await
+    }
+
+    /// Offers a subprotocol, and checks that it is echoed.
+    pub async fn speaking(port: u16, path: &str, subprotocol: &str) -> Result<Self, Error> {
+        Self::with_headers(port, path, &[("sec-websocket-protocol", subprotocol)]).await
+    }
+
+    pub async fn with_headers(
+        port: u16,
+        path: &str,
+        headers: &[(&'static str, &str)],
+    ) -> Result<Self, Error> {
         let stream = TcpStream::connect(loopback(port)).await?;
         stream.set_nodelay(true)?;
-        Self::upgrade(stream, format!("ws://{}{path}", loopback(port))).await
+        let mut request = format!("ws://{}{path}", loopback(port)).into_client_request()?;
+        for (name, value) in headers {
+            request.headers_mut().insert(*name, value.parse().unwrap());
+        }
+        Self::upgrade(stream, request).await
     }
 
     pub async fn greet(port: u16) -> Self {
@@ -83,6 +100,10 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Client<S> {
             Message::Text(text) => text.to_string(),
             other => panic!("expected text, got {other:?}"),
         }
+    }
+
+    pub async fn json(&mut self) -> serde_json::Value {
+        serde_json::from_str(&self.text().await).unwrap()
     }
 
     pub async fn ask(&mut self, frame: &str) -> String {

@@ -9,6 +9,7 @@ mod proxy;
 mod redis;
 mod server;
 mod tls;
+mod token;
 mod watcher;
 
 use std::net::TcpListener;
@@ -18,7 +19,7 @@ use std::time::Duration;
 
 use tokio::time::{sleep, timeout};
 
-pub use self::backend::{Api, body, only, request, stored};
+pub use self::backend::{Api, body, message, next_message, only, request, stored};
 pub use self::certs::Certs;
 pub use self::client::{Client, Device};
 pub use self::cluster::Cluster;
@@ -27,6 +28,7 @@ pub use self::proxy::Proxy;
 pub use self::redis::{Redis, Sentinels, redis_cluster};
 pub use self::server::*;
 pub use self::tls::{TlsClient, secure, tls_client};
+pub use self::token::{JWT_SECRET, jwt, now_seconds, token};
 pub use self::watcher::Watcher;
 
 /// How long anything may take before a test fails. It is far more than anything needs, so that a
@@ -70,4 +72,19 @@ pub fn loopback(port: u16) -> String {
 /// A file of the project.
 pub fn project(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../..").join(path)
+}
+
+/// Checks that `actual` has all that `expected` has. In that, `null` stands for absent.
+#[track_caller]
+pub fn assert_has(actual: &serde_json::Value, expected: serde_json::Value) {
+    fn has(actual: Option<&serde_json::Value>, expected: &serde_json::Value) -> bool {
+        match (actual, expected.as_object()) {
+            (None, _) => expected.is_null(),
+            (Some(actual), Some(fields)) => {
+                actual.is_object() && fields.iter().all(|(key, value)| has(actual.get(key), value))
+            }
+            (Some(actual), None) => actual == expected && !actual.is_null(),
+        }
+    }
+    assert!(has(Some(actual), &expected), "expected {expected}\n     got {actual}");
 }

@@ -160,6 +160,8 @@ async fn a_deposit_and_a_login_cannot_miss_each_other(store: &dyn Store) {
         },
         fence: None,
         issued_at: None,
+        yields: false,
+        reception: Default::default(),
     }];
     let has_news = async || {
         matches!(only(store.register(&claim).await), Ok(Registration::Won { has_news: true, .. }))

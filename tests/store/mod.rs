@@ -3,6 +3,7 @@
 
 mod mailboxes;
 mod presence;
+mod records;
 mod spools;
 mod topics;
 

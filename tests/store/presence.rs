@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use trunkline_model::{Change, ChangeState, ConnectionId, Fence, NodeId, Presence};
+use trunkline_model::{Change, ChangeState, ConnectionId, Fence, NodeId, Presence, Reception};
 use trunkline_store::{Claim, LeaseState, Registration, Store};
 
 use super::{address, contract, service};
@@ -12,6 +12,7 @@ contract!(
     the_newest_login_owns_the_address,
     a_republished_connection_keeps_its_fence_and_loses_to_a_higher,
     an_identity_has_a_route_for_each_instance,
+    a_login_that_yields_loses_and_a_route_keeps_its_reception,
     an_abandoned_login_leaves_the_working_connections_route,
     a_nodes_clients_are_listed_in_order,
     a_revoked_identity_can_neither_log_in_nor_be_republished,
@@ -33,7 +34,7 @@ fn client(at: &str, on: &str, serial: u64) -> Presence {
 }
 
 async fn claim(store: &dyn Store, client: &Presence, fence: Option<Fence>) -> Registration {
-    only(store.register(&[Claim { client: client.clone(), fence, issued_at: None }]).await).unwrap()
+    only(store.register(&[Claim::new(client.clone(), fence)]).await).unwrap()
 }
 
 async fn log_in(store: &dyn Store, client: &Presence) -> (Fence, Vec<NodeId>) {
@@ -123,7 +124,7 @@ async fn a_revoked_identity_can_neither_log_in_nor_be_republished(store: &dyn St
     for (issued_at, is_refused) in
         [(SystemTime::now() - HOUR, true), (SystemTime::now() + HOUR, false)]
     {
-        let login = Claim { client: revoked.clone(), fence: None, issued_at: Some(issued_at) };
+        let login = Claim { issued_at: Some(issued_at), ..Claim::new(revoked.clone(), None) };
         assert_eq!(only(store.register(&[login]).await) == Ok(Registration::Revoked), is_refused);
     }
 }
@@ -187,4 +188,22 @@ async fn a_change_is_decided_only_while_it_is_remembered(store: &dyn Store) {
     store.forget_change(&device, &service("WEBPUSH")).await.unwrap();
     store.decide_change(&device, &service("webpush"), ChangeState::Refused).await.unwrap();
     assert_eq!(store.changes(&device).await.unwrap(), []);
+}
+
+async fn a_login_that_yields_loses_and_a_route_keeps_its_reception(store: &dyn Store) {
+    let (first, second) = (client("lime://a@b/x", "one", 1), client("lime://a@b/x", "two", 1));
+    let register = async |claim| only(store.register(&[claim]).await).unwrap();
+    let yielding = |client: &Presence| Claim { yields: true, ..Claim::new(client.clone(), None) };
+    let Registration::Won { fence, .. } = register(yielding(&first)).await else { panic!() };
+    let reception =
+        Reception { revision: 1, priority: -5, round_robin: true, ..Reception::default() };
+    register(Claim { reception, ..Claim::new(first.clone(), Some(fence)) }).await;
+    assert_eq!(register(yielding(&second)).await, Registration::Lost { to: fence });
+    store.unregister(std::slice::from_ref(&second)).await.unwrap();
+    assert_eq!(only(store.routes(&first.address).await.unwrap()).reception, reception);
+
+    store.unregister(&[first]).await.unwrap();
+    assert!(
+        matches!(register(yielding(&second)).await, Registration::Won { displaced, .. } if displaced.is_empty())
+    );
 }

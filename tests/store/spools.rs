@@ -30,6 +30,7 @@ fn event(number: u32) -> Event {
     Event {
         id: format!("{number:02}"),
         client: address(ABSENT),
+        awaits_verdict: false,
         expects_reply: false,
         content: Content::Message(message),
     }

@@ -1,12 +1,11 @@
 use std::sync::Arc;
 
-use trunkline_model::Address;
 use trunkline_protocols::channel::{self, Answer, ChannelConfig, ChannelSession, Request};
-use trunkline_store::StoreError;
 use uuid::Uuid;
 
-use super::{Adapter, Handshake};
+use super::{Adapter, Handshake, logged};
 use crate::Node;
+use crate::client::Client;
 
 pub(crate) struct Channel {
     node: Arc<Node>,
@@ -40,8 +39,10 @@ impl Adapter for Channel {
         ChannelSession::new(self.config.clone())
     }
 
-    async fn serve(&self, request: Request, client: Option<Address>) -> Answer {
-        let (store, Some(device)) = (&self.node.store, client) else {
+    async fn serve(&self, request: Request, client: Option<Arc<Client>>) -> Answer {
+        let (store, Some(device)) =
+            (&self.node.store, client.map(|client| client.presence.address.clone()))
+        else {
             return Answer::Changes(None);
         };
         match request {
@@ -60,8 +61,4 @@ impl Adapter for Channel {
             }
         }
     }
-}
-
-fn logged<T>(result: Result<T, StoreError>) -> Option<T> {
-    result.inspect_err(|error| tracing::debug!(%error, "a device change failed")).ok()
 }

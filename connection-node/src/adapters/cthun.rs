@@ -3,14 +3,15 @@ use std::time::{Instant, SystemTime};
 
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, stream};
-use trunkline_model::Address;
+
 use trunkline_proto::link::v1::Inventory;
-use trunkline_protocols::CloseCause;
+use trunkline_protocols::Close;
 use trunkline_protocols::cthun::{self, Answer, CthunConfig, CthunSession, Dialect, Peer, Request};
 use uuid::Uuid;
 
 use super::{Adapter, Handshake};
 use crate::Node;
+use crate::client::Client;
 
 pub(crate) struct Cthun {
     node: Arc<Node>,
@@ -79,11 +80,11 @@ impl Adapter for Cthun {
         CthunSession::new(self.config.clone(), peer, Instant::now())
     }
 
-    fn close_code(cause: CloseCause) -> u16 {
-        cthun::close_code(cause)
+    fn close_frame(close: &Close) -> (u16, &str) {
+        (cthun::close_code(close.cause), close.short_reason())
     }
 
-    async fn serve(&self, request: Request, client: Option<Address>) -> Answer {
+    async fn serve(&self, request: Request, client: Option<Arc<Client>>) -> Answer {
         Answer::Inventory(
             self.node
                 .inventory(question(request, client, false))
@@ -92,7 +93,7 @@ impl Adapter for Cthun {
         )
     }
 
-    fn follow(&self, request: Request, client: Option<Address>) -> BoxStream<'static, Answer> {
+    fn follow(&self, request: Request, client: Option<Arc<Client>>) -> BoxStream<'static, Answer> {
         let (node, question) = (self.node.clone(), question(request, client, true));
         let answers = async move {
             match node.inventory(question.clone()).await {
@@ -113,11 +114,11 @@ impl Adapter for Cthun {
 
 fn question(
     Request { patterns, named, kind }: Request,
-    client: Option<Address>,
+    client: Option<Arc<Client>>,
     follow: bool,
 ) -> Inventory {
     Inventory {
-        client: client.map(|client| client.to_string()).unwrap_or_default(),
+        client: client.map(|client| client.presence.address.to_string()).unwrap_or_default(),
         patterns: patterns.iter().map(ToString::to_string).collect(),
         named: named.iter().map(ToString::to_string).collect(),
         r#type: kind,

@@ -14,13 +14,35 @@ use crate::links::Followup;
 #[derive(Default)]
 pub(super) struct Awaited {
     /// Each with the number of the ping that will confirm it.
-    live: VecDeque<(u64, Followup)>,
-    letters: VecDeque<(u64, LetterId, usize)>,
+    pinged: VecDeque<(u64, Owed)>,
+    /// Those that the protocol's own acknowledgement will confirm, by number.
+    tracked: BTreeMap<u64, Owed>,
     calls: BTreeMap<u64, Followup>,
     owes_ping: bool,
+    since_sweep: usize,
 }
 
-/// Numbers a connection's pings and calls. It outlives an [`Awaited`], so that a late answer cannot
+/// Whom a confirmation is for.
+pub(super) enum Owed {
+    Router(Followup),
+    /// With its size. The mailbox's window bounds these.
+    Mailbox(LetterId, usize),
+}
+
+impl Owed {
+    fn pay(self, confirm_letter: &mut impl FnMut(LetterId, usize)) {
+        match self {
+            Self::Router(followup) => followup.confirm(None),
+            Self::Mailbox(letter, bytes) => confirm_letter(letter, bytes),
+        }
+    }
+
+    fn is_wanted(&self, now: Instant) -> bool {
+        !matches!(self, Self::Router(followup) if followup.deadline <= now)
+    }
+}
+
+/// Numbers a connection's pings, calls and tracked messages. It outlives an [`Awaited`], so that a late answer cannot
 /// pass for a later one's.
 #[derive(Default)]
 pub(super) struct Counter {
@@ -30,25 +52,54 @@ pub(super) struct Counter {
 
 impl Awaited {
     pub(super) fn is_empty(&self) -> bool {
-        self.live.is_empty() && self.letters.is_empty() && self.calls.is_empty()
+        self.pinged.is_empty() && self.tracked.is_empty() && self.calls.is_empty()
     }
 
     pub(super) fn has_calls(&self, now: Instant) -> bool {
         self.calls.values().any(|call| call.deadline > now)
     }
 
-    pub(super) fn wrote_message(&mut self, followup: Followup, counter: &Counter, now: Instant) {
-        while self.live.pop_front_if(|(_, oldest)| oldest.deadline <= now).is_some() {}
-        if self.live.len() == MAX_AWAITED {
-            self.live.pop_front();
+    /// For a message that the next ping will confirm.
+    pub(super) fn await_pong(&mut self, owed: Owed, counter: &Counter, now: Instant) {
+        if self.has_room(&owed, now) {
+            self.pinged.push_back((counter.pings + 1, owed));
+            self.owes_ping = true;
         }
-        self.live.push_back((counter.pings + 1, followup));
+    }
+
+    /// For one that the client will acknowledge. Returns its number.
+    pub(super) fn track(&mut self, owed: Owed, counter: &mut Counter, now: Instant) -> u64 {
+        counter.calls += 1;
+        if self.has_room(&owed, now) {
+            self.tracked.insert(counter.calls, owed);
+        }
+        counter.calls
+    }
+
+    pub(super) fn leave_to_ping(&mut self, number: u64, counter: &Counter) {
+        self.pinged.extend(self.tracked.remove(&number).map(|owed| (counter.pings + 1, owed)));
         self.owes_ping = true;
     }
 
-    pub(super) fn wrote_letter(&mut self, letter: LetterId, bytes: usize, counter: &Counter) {
-        self.letters.push_back((counter.pings + 1, letter, bytes));
-        self.owes_ping = true;
+    pub(super) fn handle_acknowledged(
+        &mut self,
+        number: u64,
+        mut confirm: impl FnMut(LetterId, usize),
+    ) {
+        if let Some(owed) = self.tracked.remove(&number) {
+            owed.pay(&mut confirm);
+        }
+    }
+
+    /// Now and then, it forgets what no router is waiting for any more.
+    fn has_room(&mut self, owed: &Owed, now: Instant) -> bool {
+        self.since_sweep += 1;
+        if self.since_sweep > (self.pinged.len() + self.tracked.len()) / 2 {
+            self.since_sweep = 0;
+            self.pinged.retain(|(_, owed)| owed.is_wanted(now));
+            self.tracked.retain(|_, owed| owed.is_wanted(now));
+        }
+        matches!(owed, Owed::Mailbox(..)) || self.pinged.len() + self.tracked.len() < MAX_AWAITED
     }
 
     /// Returns the call's number.
@@ -92,12 +143,8 @@ impl Awaited {
         else {
             return;
         };
-        while let Some((_, followup)) = self.live.pop_front_if(|(ping, _)| *ping <= number) {
-            followup.confirm(None);
-        }
-        while let Some((_, letter, bytes)) = self.letters.pop_front_if(|(ping, ..)| *ping <= number)
-        {
-            confirm(letter, bytes);
+        while let Some((_, owed)) = self.pinged.pop_front_if(|(ping, _)| *ping <= number) {
+            owed.pay(&mut confirm);
         }
     }
 
@@ -109,7 +156,7 @@ impl Awaited {
     }
 }
 
-/// Past this, the oldest is given up on, and its sender is told UNKNOWN.
+/// Past this, a sender is told UNKNOWN.
 const MAX_AWAITED: usize = 50_000;
 
 #[cfg(test)]
@@ -122,7 +169,11 @@ mod tests {
         let mut pings = Vec::new();
         for positions in [1..3, 3..4, 4..5] {
             positions.for_each(|position| {
-                awaited.wrote_letter(LetterId { position, receipt: None }, 0, &counter)
+                awaited.await_pong(
+                    Owed::Mailbox(LetterId { position, receipt: None }, 0),
+                    &counter,
+                    Instant::now(),
+                )
             });
             pings.extend(awaited.poll_ping(&mut counter));
         }

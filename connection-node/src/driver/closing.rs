@@ -5,14 +5,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::time::timeout;
-use tokio_tungstenite::tungstenite::{Error, Message as WsMessage};
+use tokio_tungstenite::tungstenite::Message as WsMessage;
 use trunkline_protocols::{Close, CloseCause, Output, Session};
+use trunkline_runtime::Stream;
 
 use super::duties::{Duties, remove_confirmed};
 use super::{Driver, Phase, received};
 use crate::adapters::Adapter;
 use crate::client::Client;
-use crate::wire::Ending;
+use crate::transport::{Ending, Transport};
 
 /// A close that the node has decided on. If it is draining, the close waits for work in flight: first
 /// for the replies to calls, and then, reading no more, for the fate of what the client has sent.
@@ -27,7 +28,7 @@ impl Parting {
     }
 }
 
-impl<A: Adapter> Driver<A> {
+impl<A: Adapter, W: Transport<Socket = Stream>> Driver<A, W> {
     pub(super) fn part_if_due(&mut self, now: Instant) -> Result<(), Ending> {
         let Some(Duties { parting: Some(parting), awaited, .. }) = self.duties.as_deref_mut()
         else {
@@ -35,7 +36,9 @@ impl<A: Adapter> Driver<A> {
         };
         parting.calls_until.take_if(|until| *until <= now || !awaited.has_calls(now));
         let may_wait = parting.close.cause == CloseCause::Restarting;
-        if may_wait && (parting.calls_until.is_some() || self.posted_bytes > 0) {
+        if may_wait
+            && (parting.calls_until.is_some() || self.posted_bytes > 0 || !self.work.is_empty())
+        {
             return Ok(());
         }
         Err(Ending::ServerClosed(parting.close.clone()))
@@ -44,7 +47,7 @@ impl<A: Adapter> Driver<A> {
     pub(super) async fn finish(&mut self, ending: Ending) {
         let node = self.adapter.node().clone();
         let reason = match &ending {
-            Ending::ClientClosed => "client_closed",
+            Ending::ClientClosed(_) => "client_closed",
             Ending::Lost => "lost",
             Ending::ServerClosed(close) => close.cause.name(),
         };
@@ -54,6 +57,7 @@ impl<A: Adapter> Driver<A> {
         let client = self.phase.client().cloned();
         self.work.clear();
         self.phase = Phase::Anonymous { deadline: Instant::now() };
+        self.end_session(&ending, client.as_ref());
         // The connection is over however this goes.
         let _ = timeout(CLOSE_TIME, self.close(&ending, client.as_ref())).await;
 
@@ -70,24 +74,45 @@ impl<A: Adapter> Driver<A> {
         node.metrics.open_clients.dec();
     }
 
-    async fn close(&mut self, ending: &Ending, client: Option<&Arc<Client>>) -> Result<(), Error> {
-        let close = match ending {
-            Ending::Lost => return Ok(()),
-            Ending::ClientClosed => {
-                self.wire.say_goodbye(None).await?;
-                return self.wire.linger().await;
+    fn end_session(&mut self, ending: &Ending, client: Option<&Arc<Client>>) {
+        let (now, mut out) = (Instant::now(), Vec::new());
+        self.session.handle_end(ending.as_end(), now, &mut out);
+        for output in out {
+            match (output, client) {
+                (Output::Frame(frame), _) => drop(self.wire.queue_frame(frame)),
+                (Output::Request(request), _) => {
+                    let (adapter, client) = (self.adapter.clone(), client.cloned());
+                    self.adapter
+                        .node()
+                        .chores
+                        .spawn(async move { drop(adapter.serve(request, client).await) });
+                }
+                (
+                    output @ (Output::Post(_) | Output::Forward(_) | Output::Reply { .. }),
+                    Some(client),
+                ) => self.act_for(client, output, now),
+                _ => {}
             }
-            Ending::ServerClosed(close) => close,
-        };
-        // What went out ahead of the close can still be confirmed.
-        let _ = self.ask_for_confirmation();
-        self.wire.say_goodbye(Some((A::close_code(close.cause), close.short_reason()))).await?;
-        if let (Some(client), CloseCause::Restarting | CloseCause::Superseded) =
-            (client, close.cause)
-        {
-            self.hear_out(client).await;
         }
-        self.wire.linger().await
+    }
+
+    async fn close(&mut self, ending: &Ending, client: Option<&Arc<Client>>) -> Result<(), Ending> {
+        match ending {
+            Ending::Lost => return Ok(()),
+            Ending::ClientClosed(_) => self.wire.say_goodbye(None).await?,
+            Ending::ServerClosed(close) => {
+                // What went out ahead of the close can still be confirmed.
+                let _ = self.ask_for_confirmation();
+                self.wire.say_goodbye(Some(A::close_frame(close))).await?;
+                if let (Some(client), CloseCause::Restarting | CloseCause::Superseded) =
+                    (client, close.cause)
+                {
+                    self.hear_out(client).await;
+                }
+            }
+        }
+        self.wire.linger().await;
+        Ok(())
     }
 
     /// The close is no fault of the client's, so what it sent before it saw the close still counts.
@@ -101,7 +126,13 @@ impl<A: Adapter> Driver<A> {
                 self.session.handle_last_words(frame, now, &mut out);
             }
             for output in out.into_iter().filter(|output| {
-                matches!(output, Output::Post(_) | Output::Forward(_) | Output::Reply { .. })
+                matches!(
+                    output,
+                    Output::Post(_)
+                        | Output::Forward(_)
+                        | Output::Reply { .. }
+                        | Output::Confirm(_)
+                )
             }) {
                 self.act_for(client, output, now);
             }

@@ -11,13 +11,14 @@ use std::time::{Duration, Instant};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio::time::sleep;
-use tokio_tungstenite::tungstenite::Message as WsMessage;
+
 use trunkline_model::{Address, Message, Position, Publication, TopicName};
 use trunkline_protocols::{Delivery, Session, SubscribeRefusal};
+use trunkline_runtime::Stream;
 use trunkline_runtime::trace::{Parent, TRACEPARENT};
 use trunkline_store::{History, Letter, LetterId, Window};
 
-use super::awaited::Awaited;
+use super::awaited::{Awaited, Owed};
 use super::closing::Parting;
 use super::mail::{self, Exchange, Mail};
 use super::traces::Traces;
@@ -26,7 +27,7 @@ use crate::Node;
 use crate::adapters::Adapter;
 use crate::client::{Client, Parcel, Queued};
 use crate::topics::Subscription;
-use crate::wire::Ending;
+use crate::transport::{Ending, Transport};
 
 #[derive(Default)]
 pub(super) struct Duties {
@@ -49,7 +50,7 @@ impl Duties {
     }
 }
 
-impl<A: Adapter> Driver<A> {
+impl<A: Adapter, W: Transport<Socket = Stream>> Driver<A, W> {
     pub(super) fn deliver(&mut self, (parcel, followup): Queued, turn: &mut Turn<A>) {
         if let (Some(parent), Some(client)) =
             (Parent::of(&parcel.message().headers), self.phase.client())
@@ -63,14 +64,7 @@ impl<A: Adapter> Driver<A> {
         }
         match parcel {
             Parcel::Message(message) => {
-                self.session.handle_delivery(Delivery::Message(&message), turn.now, &mut turn.out);
-                if let Some(followup) = followup {
-                    self.duties.get_or_insert_default().awaited.wrote_message(
-                        *followup,
-                        &self.counter,
-                        turn.now,
-                    );
-                }
+                self.hand_over(&message, followup.map(|followup| Owed::Router(*followup)), turn)
             }
             Parcel::Call(message) => {
                 let awaited = &mut self.duties.get_or_insert_default().awaited;
@@ -92,12 +86,32 @@ impl<A: Adapter> Driver<A> {
         }
     }
 
+    fn hand_over(&mut self, message: &Message, owed: Option<Owed>, turn: &mut Turn<A>) {
+        let mut delivery = Delivery::Message(message);
+        if let Some(owed) = owed {
+            let awaited = &mut self.duties.get_or_insert_default().awaited;
+            if self.phase.client().is_some_and(|client| client.abilities.acknowledges) {
+                let letter =
+                    if let Owed::Mailbox(id, _) = &owed { Some(id.position) } else { None };
+                delivery = Delivery::Tracked {
+                    number: awaited.track(owed, &mut self.counter, turn.now),
+                    letter,
+                    message,
+                };
+            } else {
+                awaited.await_pong(owed, &self.counter, turn.now);
+            }
+        }
+        self.session.handle_delivery(delivery, turn.now, &mut turn.out);
+    }
+
     /// Writes any letters that have come from the store, and starts the next exchange with it.
     pub(super) fn pump_mail(&mut self, turn: &mut Turn<A>) -> Result<(), Ending> {
         while let (Some(duties), Some(client)) = (&mut self.duties, self.phase.client()) {
-            let node = self.adapter.node();
+            let (node, client) = (self.adapter.node(), client.clone());
+            let may_deliver = node.links.has_inbound() && duties.parting.is_none();
             if let Some(exchange) =
-                duties.mail.poll_exchange(node.links.has_inbound() && duties.parting.is_none())
+                duties.mail.poll_exchange(may_deliver, client.abilities.acknowledges)
             {
                 duties.exchange = Some(
                     exchange_mail(node.clone(), client.presence.address.clone(), exchange).boxed(),
@@ -109,38 +123,35 @@ impl<A: Adapter> Driver<A> {
                 break;
             };
             duties.exchange = None;
-            duties.mail.handle_exchanged(letters.as_deref());
-            for letter in letters.into_iter().flatten() {
-                if client.abilities.check(&letter.message).is_err() {
-                    duties.mail.handle_skipped(mail::size(&letter));
-                    continue;
-                }
-                self.session.handle_delivery(
-                    Delivery::Message(&letter.message),
-                    turn.now,
-                    &mut turn.out,
-                );
-                if let Some(parent) = Parent::of(&letter.message.headers) {
-                    duties.traces.begin_write(
-                        parent,
-                        &letter.message,
-                        &client.presence.address,
-                        turn.now,
-                    );
-                }
-                let size = mail::size(&letter);
-                duties.awaited.wrote_letter(letter.id, size, &self.counter);
-            }
+            let removed = duties.mail.handle_exchanged(letters.as_deref());
+            self.session.handle_removed(&removed, &mut turn.out);
+            letters
+                .into_iter()
+                .flatten()
+                .for_each(|letter| self.deliver_letter(letter, &client, turn));
             self.apply(turn)?;
         }
         Ok(())
+    }
+
+    fn deliver_letter(&mut self, letter: Letter, client: &Client, turn: &mut Turn<A>) {
+        let (duties, size, Letter { id, message }) =
+            (self.duties.get_or_insert_default(), mail::size(&letter), letter);
+        let is_wanted = message.sender.is_none() || client.reception().takes_identity();
+        if !is_wanted || client.abilities.check(&message).is_err() {
+            return duties.mail.handle_skipped(size);
+        }
+        if let Some(parent) = Parent::of(&message.headers) {
+            duties.traces.begin_write(parent, &message, &client.presence.address, turn.now);
+        }
+        self.hand_over(&message, Some(Owed::Mailbox(id, size)), turn);
     }
 
     /// One ping covers all that has been written since the last.
     pub(super) fn ask_for_confirmation(&mut self) -> Result<(), Ending> {
         let ping =
             self.duties.as_mut().and_then(|duties| duties.awaited.poll_ping(&mut self.counter));
-        ping.map_or(Ok(()), |payload| self.wire.queue(WsMessage::Ping(payload.to_vec().into())))
+        ping.map_or(Ok(()), |payload| self.wire.ping(payload.to_vec().into()))
     }
 
     pub(super) fn handle_pong(&mut self, payload: &[u8]) {
@@ -181,16 +192,21 @@ impl<A: Adapter> Driver<A> {
     ) {
         let (subscription, History { head, publications }) = match result {
             Ok(joined) => joined,
-            Err(why) => return self.session.handle_subscribed(topic, Err(why), &mut turn.out),
+            Err(why) => {
+                return self.session.handle_subscribed(topic, Err(why), turn.now, &mut turn.out);
+            }
         };
-        // With nothing to replay, the client goes on from the head, even if that is not where it was.
-        let from = after.filter(|_| !publications.is_empty()).unwrap_or(head);
-        self.session.handle_subscribed(topic, Ok(from), &mut turn.out);
+        // The client goes on from as far back as the history reaches, even if that is not where it was.
+        let from = publications.first().map_or(head, |first| first.previous);
+        let abilities = self.phase.client().map(|client| client.abilities).unwrap_or_default();
+        self.session.handle_subscribed(topic, Ok(from), turn.now, &mut turn.out);
         if after.is_some_and(|after| after != from) {
             self.session.handle_delivery(Delivery::Missed(topic), turn.now, &mut turn.out);
         }
         self.duties.get_or_insert_default().topics.insert(topic.clone(), (subscription, from));
-        for publication in &publications {
+        for publication in
+            publications.iter().filter(|publication| abilities.check(&publication.message).is_ok())
+        {
             self.deliver_publication(topic, publication, turn);
         }
     }

@@ -15,8 +15,10 @@ pub(super) struct Mail {
     /// Confirmed by the client, and not yet removed from the store.
     confirmed: Vec<LetterId>,
     underway: Option<Exchange>,
-    /// Letters that the client's protocol cannot carry are behind the cursor, and stay until they expire.
+    /// Letters that the client cannot or will not take are behind the cursor.
     has_skipped: bool,
+    /// It may take them now, so reading starts again once nothing is unconfirmed.
+    must_rewind: bool,
 }
 
 /// One call to the store. There is one at a time, so letters come in order.
@@ -51,10 +53,25 @@ impl Mail {
         self.has_skipped = true;
     }
 
-    pub(super) fn poll_exchange(&mut self, may_deliver: bool) -> Option<Exchange> {
+    pub(super) fn handle_rewind(&mut self) {
+        self.must_rewind = self.has_skipped;
+    }
+
+    /// A client that acknowledges by itself may do so lazily, and is let run further ahead.
+    pub(super) fn poll_exchange(
+        &mut self,
+        may_deliver: bool,
+        acknowledges: bool,
+    ) -> Option<Exchange> {
+        if self.must_rewind && self.unconfirmed == 0 && self.underway.is_none() {
+            (self.must_rewind, self.has_skipped, self.has_news) = (false, false, true);
+        }
+        let room =
+            (WINDOW_LETTERS * if acknowledges { 16 } else { 1 }).saturating_sub(self.unconfirmed);
         let reads = may_deliver
             && self.has_news
-            && self.unconfirmed < WINDOW_LETTERS
+            && !self.must_rewind
+            && room > 0
             && self.unconfirmed_bytes < WINDOW_BYTES;
         if self.underway.is_some() || (!reads && self.confirmed.is_empty()) {
             return None;
@@ -67,7 +84,7 @@ impl Mail {
         if reads {
             window = Window {
                 after: self.cursor,
-                count: WINDOW_LETTERS - self.unconfirmed,
+                count: room.min(WINDOW_LETTERS),
                 bytes: WINDOW_BYTES - self.unconfirmed_bytes,
             };
             self.has_news = false;
@@ -78,11 +95,13 @@ impl Mail {
     }
 
     /// `None` if the exchange failed. The letters must be written to the client in order, or skipped.
-    pub(super) fn handle_exchanged(&mut self, letters: Option<&[Letter]>) {
-        let Some(Exchange { confirmed, window }) = self.underway.take() else { return };
+    /// Returns the positions of those that it removed.
+    pub(super) fn handle_exchanged(&mut self, letters: Option<&[Letter]>) -> Vec<u64> {
+        let Some(Exchange { confirmed, window }) = self.underway.take() else { return Vec::new() };
         let Some(letters) = letters else {
             self.has_news |= window.count > 0;
-            return self.confirmed.extend(confirmed);
+            self.confirmed.extend(confirmed);
+            return Vec::new();
         };
         let bytes: usize = letters.iter().map(size).sum();
         self.has_news |=
@@ -90,6 +109,7 @@ impl Mail {
         self.cursor = letters.last().map_or(self.cursor, |last| last.id.position);
         self.unconfirmed += letters.len();
         self.unconfirmed_bytes += bytes;
+        confirmed.iter().map(|letter| letter.position).collect()
     }
 
     /// What the client has confirmed and the store may not know of.
@@ -162,7 +182,7 @@ mod tests {
                 self.written.extend(letters.iter().flatten().map(|letter| letter.id.position));
                 self.in_socket.extend(letters.into_iter().flatten());
             }
-            self.exchange = self.mail.poll_exchange(true);
+            self.exchange = self.mail.poll_exchange(true, false);
         }
 
         fn confirm(&mut self, count: usize) {

@@ -39,12 +39,12 @@ use crate::client::Client;
 use crate::presence::Membership;
 
 use crate::topics::Subscription;
-use crate::wire::{Ending, Wire};
+use crate::transport::{Ending, Transport};
 
-pub(crate) struct Driver<A: Adapter> {
+pub(crate) struct Driver<A: Adapter, W> {
     adapter: Arc<A>,
     session: A::Session,
-    wire: Wire<Stream>,
+    wire: W,
     ip: IpAddr,
     phase: Phase,
     /// The session's login, subscriptions and requests, served one at a time.
@@ -91,13 +91,8 @@ struct Turn<'a, 'b, A: Adapter> {
     out: Outputs<A::Session>,
 }
 
-impl<A: Adapter> Driver<A> {
-    pub(crate) fn new(
-        adapter: Arc<A>,
-        session: A::Session,
-        wire: Wire<Stream>,
-        ip: IpAddr,
-    ) -> Self {
+impl<A: Adapter, W: Transport<Socket = Stream>> Driver<A, W> {
+    pub(crate) fn new(adapter: Arc<A>, session: A::Session, wire: W, ip: IpAddr) -> Self {
         let phase =
             Phase::Anonymous { deadline: Instant::now() + adapter.node().config.limits.login_time };
         Self {
@@ -223,6 +218,9 @@ impl<A: Adapter> Driver<A> {
             }
             if notices.reloaded {
                 self.check_certificate()?;
+            }
+            if notices.takes_more {
+                self.duties.get_or_insert_default().mail.handle_rewind();
             }
             if notices.woken {
                 self.duties.get_or_insert_default().mail.handle_wake();

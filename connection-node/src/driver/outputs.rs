@@ -4,32 +4,34 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use futures_util::{FutureExt, StreamExt};
-use tokio_tungstenite::tungstenite::Message as WsMessage;
+
 use trunkline_model::Content;
 use trunkline_protocols::{Close, CloseCause, Login, Output};
+use trunkline_runtime::Stream;
 
+use super::duties::Duties;
 use super::{Done, Driver, Turn, duties};
 use crate::adapters::{Adapter, Request};
 use crate::client::Client;
-use crate::wire::Ending;
+use crate::transport::{Ending, Transport};
 
-impl<A: Adapter> Driver<A> {
+impl<A: Adapter, W: Transport<Socket = Stream>> Driver<A, W> {
     pub(super) fn apply(&mut self, turn: &mut Turn<A>) -> Result<(), Ending> {
         for output in turn.out.drain(..) {
-            let address = || self.phase.client().map(|client| client.presence.address.clone());
+            let client = || self.phase.client().cloned();
             match output {
                 Output::Frame(frame) => self.wire.queue_frame(frame)?,
-                Output::Probe => self.wire.queue(WsMessage::Ping(Default::default()))?,
+                Output::Probe => self.wire.ping(Default::default())?,
                 Output::Close(close) => return Err(Ending::ServerClosed(close)),
                 Output::Login(login) => self.begin_login(login)?,
                 Output::Request(request) => {
-                    let (adapter, address) = (self.adapter.clone(), address());
+                    let (adapter, client) = (self.adapter.clone(), client());
                     self.work.push_back(
-                        async move { Done::Answer(adapter.serve(request, address).await) }.boxed(),
+                        async move { Done::Answer(adapter.serve(request, client).await) }.boxed(),
                     );
                 }
                 Output::Follow(request) => {
-                    let answers = self.adapter.follow(request, address());
+                    let answers = self.adapter.follow(request, client());
                     self.following = None;
                     self.work.push_back(answers.into_future().map(Done::Followed).boxed());
                 }
@@ -66,6 +68,16 @@ impl<A: Adapter> Driver<A> {
             }
             Output::Reply { call, reply } => {
                 self.duties.get_or_insert_default().awaited.handle_reply(call, reply)
+            }
+            Output::Confirm(number) => {
+                if let Some(Duties { awaited, mail, .. }) = self.duties.as_deref_mut() {
+                    awaited.handle_acknowledged(number, |letter, size| {
+                        mail.handle_confirmed(letter, size)
+                    });
+                }
+            }
+            Output::ConfirmOnPong(number) => {
+                self.duties.get_or_insert_default().awaited.leave_to_ping(number, &self.counter)
             }
             Output::Subscribe { topic, after } => {
                 self.begin_subscribing(client.clone(), topic, after)

@@ -87,11 +87,12 @@ impl Drop for Asked {
 
 impl Node {
     /// It is tried once, since a second attempt could make a duplicate. One connection keeps to one
-    /// relay, and so its messages keep their order. Returns the weight that its result will name.
+    /// relay, and so its messages to one target keep their order.
+    /// Returns the weight that its result will name.
     pub(crate) fn forward(
         &self,
         client: &Arc<Client>,
-        Forward { targets, message, ttl }: Forward,
+        Forward { targets, message, ttl, selective }: Forward,
         now: Instant,
     ) -> usize {
         let (relays, weight) = (
@@ -119,10 +120,23 @@ impl Node {
                 targets: names,
                 message: Some(message.into()),
                 ttl_millis,
+                selective,
             };
             self.ask(relay, ask::Kind::Forward(forward), Question::Forward(pending));
         }
         weight
+    }
+
+    /// Asks with no wish to be told. Returns false if there is no relay to ask.
+    pub(crate) fn tell_relay(&self, turn: u64, kind: ask::Kind) -> bool {
+        let (relays, ask) = (
+            self.links.inbound_relays(),
+            Ask { id: self.registry.next_serial(), kind: Some(kind) },
+        );
+        (turn as usize)
+            .checked_rem(relays.len())
+            .map(|turn| relays[turn].send(up::Kind::Ask(ask)))
+            .is_some()
     }
 
     /// Who matches now. If the question is to be followed, changes then come through the [`Asked`].

@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use parking_lot::RwLock;
 use tokio::sync::mpsc;
 use trunkline_model::{Address, Fence, NodeId, TopicName};
-use trunkline_proto::link::v1::{Arrival, Departure, Login, up};
+use trunkline_proto::link::v1::{Arrival, Departure, up};
 
 pub(crate) use self::dial::keep_linked;
 pub(crate) use self::followup::Followup;
@@ -79,7 +79,7 @@ impl Links {
         displaced: &[NodeId],
     ) -> impl Future<Output = ()> + use<> {
         let displaced = displaced.iter().map(NodeId::to_string).collect();
-        let arrival = Arrival { login: Some(Login::new(&client.presence, fence)), displaced };
+        let arrival = Arrival { login: Some(client.login(fence)), displaced };
         // Nothing is ever sent: the receiver wakes when the last sender has been dropped.
         let (waiter, mut all_dropped) = mpsc::channel(1);
         for link in self.open.read().iter() {
@@ -96,7 +96,7 @@ impl Links {
     }
 
     pub(crate) fn announce_departure(&self, client: &Client, fence: Fence, superseded: bool) {
-        let departure = Departure { login: Some(Login::new(&client.presence, fence)), superseded };
+        let departure = Departure { login: Some(client.login(fence)), superseded };
         for link in self.open.read().iter() {
             link.send(up::Kind::Departure(departure.clone()));
         }

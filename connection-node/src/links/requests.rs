@@ -9,14 +9,14 @@ use trunkline_model::{
     Address, Fate, Fence, Message, Outcome, Pattern, Position, Publication, TopicName,
 };
 use trunkline_proto::link::v1::{
-    self as link, Answer, Count, Fanout, Login, Request, Unicast, action, request,
+    self as link, Answer, Count, Fanout, Request, Unicast, action, request,
 };
 use trunkline_proto::v1;
 use trunkline_protocols::{Close, CloseCause};
 
 use super::{Followup, Link, NO_INBOUND_RELAY};
 use crate::Node;
-use crate::client::{Client, Parcel};
+use crate::client::{Client, Offer, Parcel};
 use crate::topics::TopicMessage;
 
 /// Answers the requests of one batch, without waiting for anything.
@@ -29,7 +29,7 @@ pub(super) struct Server<'a> {
 
 enum Action {
     /// With the time until which the router awaits a followup, if it does.
-    Deliver(Parcel, Option<Instant>),
+    Deliver(Offer, Option<Instant>),
     Disconnect(Close),
 }
 
@@ -127,17 +127,13 @@ impl<'a> Server<'a> {
 
     fn locate(&self, identity: &Address) -> Answer {
         let clients = self.node.registry.at(identity);
-        let located =
-            clients.iter().filter_map(|client| Some(Login::new(&client.presence, client.fence()?)));
+        let located = clients.iter().filter_map(|client| Some(client.login(client.fence()?)));
         Answer { located: located.collect(), ..fate(Fate::SENT) }
     }
 
     fn act(&self, action: &Action, client: &Arc<Client>, request: u64, pattern: u32) -> Fate {
         match action {
-            Action::Deliver(Parcel::Call(_), _) if !client.abilities.takes_calls => {
-                Fate::rejected("the client's protocol cannot match a reply to a request")
-            }
-            Action::Deliver(parcel, deadline) => self.node.deliver(client, parcel, || {
+            Action::Deliver(offer, deadline) => self.node.deliver(client, offer, || {
                 deadline.map(|at| Box::new(Followup::new(self.link, request, pattern, at)))
             }),
             Action::Disconnect(close) if self.node.retire(client, Some(close.clone())) => {
@@ -152,17 +148,17 @@ impl Node {
     pub(crate) fn deliver(
         &self,
         client: &Client,
-        parcel: &Parcel,
+        offer: &Offer,
         followup: impl FnOnce() -> Option<Box<Followup>>,
     ) -> Fate {
         // The client could not answer it.
         if !self.links.has_inbound() {
             return Fate::unavailable(NO_INBOUND_RELAY);
         }
-        if let Err(reason) = client.abilities.check(parcel.message()) {
+        if let Err(reason) = offer.check(&client.abilities) {
             return Fate::rejected(reason);
         }
-        client.deliver(parcel, self.config.limits.unwritten_bytes, followup)
+        client.deliver(&offer.parcel, self.config.limits.unwritten_bytes, followup)
     }
 }
 
@@ -172,11 +168,13 @@ impl Action {
             .then(|| Instant::now() + Duration::from_millis(followup_millis.into()));
         Some(match kind? {
             action::Kind::Deliver(message) => Self::Deliver(
-                Parcel::Message(Message { sender: sender.parse().ok(), ..own(message) }.into()),
+                Offer::new(Parcel::Message(
+                    Message { sender: sender.parse().ok(), ..own(message) }.into(),
+                )),
                 deadline,
             ),
             action::Kind::Call(message) => {
-                Self::Deliver(Parcel::Call(own(message).into()), deadline)
+                Self::Deliver(Offer::new(Parcel::Call(own(message).into())), deadline)
             }
             action::Kind::Disconnect(reason) => {
                 Self::Disconnect(Close::new(CloseCause::Disconnected, reason))

@@ -1,7 +1,7 @@
 //! Telling a presence watcher who is here.
 
 use trunkline_model::Pattern;
-use trunkline_proto::link::v1::{Login, Roll, RollCall, up};
+use trunkline_proto::link::v1::{Roll, RollCall, up};
 
 use super::Link;
 use crate::Node;
@@ -20,9 +20,7 @@ pub(super) fn answer(node: &Node, link: &Link, call: &RollCall) {
         // A client that is found here has its departure queued after this part, never before.
         link.send_with(|| {
             roll(
-                part.iter()
-                    .filter_map(|client| Some(Login::new(&client.presence, client.fence()?)))
-                    .collect(),
+                part.iter().filter_map(|client| Some(client.login(client.fence()?))).collect(),
                 false,
             )
         });

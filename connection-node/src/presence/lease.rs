@@ -9,7 +9,7 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 use trunkline_protocols::{Close, CloseCause};
 use trunkline_runtime::OutageLog;
-use trunkline_store::{Claim, Registration, StoreError, Term};
+use trunkline_store::{Registration, StoreError, Term};
 
 use crate::Node;
 use crate::client::{Client, Standing};
@@ -108,16 +108,7 @@ async fn republish(node: &Node) -> Result<(), StoreError> {
         while clients.iter().any(|client| matches!(client.standing(), Standing::Pending { .. })) {
             sleep(Duration::from_millis(10)).await;
         }
-        let claim = |client: &Arc<Client>| {
-            Some((
-                client.clone(),
-                Claim {
-                    client: client.presence.clone(),
-                    fence: Some(client.fence()?),
-                    issued_at: None,
-                },
-            ))
-        };
+        let claim = |client: &Arc<Client>| Some((client.clone(), client.claim()?));
         let (owners, claims): (Vec<_>, Vec<_>) = clients.iter().filter_map(claim).unzip();
         for (client, registration) in owners.iter().zip(node.store.register(&claims).await) {
             match registration? {

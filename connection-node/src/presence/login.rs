@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use tokio::time::timeout;
-use trunkline_model::{Address, ConnectionId, Fence, Presence};
+use trunkline_model::{Address, ConnectionId, Fence, Presence, Reception};
 use trunkline_protocols::{Close, CloseCause, Login, LoginRefusal};
 use trunkline_runtime::admin::Readiness;
 use trunkline_store::{Claim, Registration};
@@ -43,6 +43,7 @@ impl Node {
             Ok(_) => "accepted",
             Err(LoginRefusal::Full) => "full",
             Err(LoginRefusal::Revoked) => "revoked",
+            Err(LoginRefusal::Taken) => "taken",
             Err(LoginRefusal::Unavailable) => "unavailable",
         };
         self.metrics.logins.get_or_create(&[("result", label)]).inc();
@@ -71,6 +72,7 @@ impl Node {
                 ip: Some(ip),
             },
             login.abilities,
+            login.reception,
         ));
         if !self.registry.insert(&client) {
             return Err(LoginRefusal::Full);
@@ -84,6 +86,8 @@ impl Node {
                 client: client.presence.clone(),
                 fence: None,
                 issued_at: login.issued_at,
+                yields: login.yields,
+                reception: login.reception,
             })
             .await
         {
@@ -94,7 +98,8 @@ impl Node {
                 (fence, displaced)
             }
             Some(Registration::Revoked) => return Err(LoginRefusal::Revoked),
-            Some(Registration::Lost { .. }) | None => return Err(LoginRefusal::Unavailable),
+            Some(Registration::Lost { .. }) => return Err(LoginRefusal::Taken),
+            None => return Err(LoginRefusal::Unavailable),
         };
         let rival = client.promote(fence).ok_or(LoginRefusal::Unavailable)?;
         // Even a login that has already lost is announced, so that older connections let go.
@@ -103,6 +108,26 @@ impl Node {
         // A router that is silent for this long finds the client through the store.
         let _ = timeout(ANNOUNCE_TIME, known).await;
         Ok(membership)
+    }
+
+    /// Like a login, it succeeds once the store and the linked routers know.
+    pub(crate) async fn set_reception(&self, client: &Client, reception: Reception) -> bool {
+        let before = client.reception();
+        client.set_reception(reception);
+        let Some(claim) = client.claim() else { return false };
+        let Some(Registration::Won { fence, .. }) = self.registrar.register(claim).await else {
+            // It may have been written all the same.
+            client.set_reception(before);
+            self.lease.recheck_clients();
+            return false;
+        };
+        // Its removal may have been queued first.
+        if client.fence().is_none() {
+            self.registrar.unregister(&client.presence);
+        }
+        let _ = timeout(ANNOUNCE_TIME, self.links.announce_arrival(client, fence, &[])).await;
+        client.notify(|notices| notices.takes_more = true);
+        true
     }
 
     /// Closes any connection at the address that is older than the fence.

@@ -14,7 +14,7 @@ use trunkline_store::History;
 
 use self::sequencer::Sequencer;
 use crate::Node;
-use crate::client::{Client, Parcel};
+use crate::client::{Client, Offer, Parcel};
 
 #[derive(Default)]
 pub(crate) struct Topics(RwLock<HashMap<TopicName, Arc<Mutex<Topic>>>>);
@@ -116,9 +116,9 @@ impl Node {
         while let Some(message) = topic.sequencer.poll_next() {
             let mut report =
                 reporting.take_if(|(position, _)| *position == message.publication.position);
-            let parcel = Parcel::Publication(message);
+            let offer = Offer::new(Parcel::Publication(message));
             for client in topic.subscribers.values() {
-                let fate = self.deliver(client, &parcel, || None);
+                let fate = self.deliver(client, &offer, || None);
                 if let Some((_, report)) = &mut report {
                     report(fate);
                 }

@@ -283,7 +283,7 @@ mod tests {
     fn post(number: usize) -> Post {
         let content =
             Content::Message(Message { id: format!("{number:04}"), ..Message::default() });
-        Post { service: "shop".parse().unwrap(), content, expects_reply: false }
+        Post::new("shop".parse().unwrap(), content)
     }
 
     #[test]

@@ -96,9 +96,10 @@ impl World<Arc<Client>> for Relays<'_> {
         };
         let connection = &client.presence.connection;
         let event = |Held { number, post, .. }: &Held| Event {
-            id: format!("{connection}.{number}"),
+            id: post.event_id.clone().unwrap_or_else(|| format!("{connection}.{number}")),
             client: client.presence.address.clone(),
             expects_reply: post.expects_reply,
+            awaits_verdict: post.awaits_verdict,
             content: post.content.clone(),
         };
         let events = batch.iter().map(event).map(Into::into).collect();

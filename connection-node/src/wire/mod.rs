@@ -7,146 +7,51 @@ mod gate;
 mod tests;
 mod tracker;
 
+use std::collections::VecDeque;
+use std::future::poll_fn;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use futures_util::{FutureExt, SinkExt, StreamExt};
-use tokio::io::{self, AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::error::ProtocolError;
 use tokio_tungstenite::tungstenite::protocol::frame::Frame as Fragment;
-use tokio_tungstenite::tungstenite::protocol::frame::coding::{Data, OpCode};
+use tokio_tungstenite::tungstenite::protocol::frame::coding::{CloseCode, Data, OpCode};
 use tokio_tungstenite::tungstenite::protocol::{CloseFrame, Role, WebSocketConfig};
 use tokio_tungstenite::tungstenite::{Error, Message};
 use trunkline_protocols::{Close, CloseCause, Frame};
 
 use self::gate::Gate;
+use crate::transport::{Ending, Transport};
 
 pub(crate) struct Wire<S> {
     /// Exactly one of these two is set.
     parked: Option<Gate<S>>,
     active: Option<Box<WebSocketStream<Gate<S>>>>,
+    /// A shared body, and all behind it. tungstenite copies what it is given, so it gets these a
+    /// fragment at a time, as the socket takes them.
+    #[expect(clippy::box_collection, reason = "most connections never have one")]
+    backlog: Option<Box<VecDeque<Message>>>,
     /// Bytes queued since the last finished flush.
     unflushed: usize,
     closing: bool,
 }
 
-/// How a connection ends.
-#[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Ending {
-    ClientClosed,
-    /// The socket broke, or ended without a close frame.
-    Lost,
-    ServerClosed(Close),
-}
-
 impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
     /// `early_bytes` are those that were read along with the handshake.
     pub(crate) fn new(socket: S, early_bytes: Bytes, message_limit: usize) -> Self {
-        let mut wire = Self {
-            parked: Some(Gate::new(socket, early_bytes, 0)),
-            active: None,
-            unflushed: 0,
-            closing: false,
-        };
-        wire.set_message_limit(message_limit);
-        wire
-    }
-
-    /// Applies from the next frame on.
-    pub(crate) fn set_message_limit(&mut self, bytes: usize) {
-        self.gate().message_limit = bytes.try_into().unwrap_or(u32::MAX);
-    }
-
-    pub(crate) fn poll_message(&mut self, cx: &mut Context<'_>) -> Poll<Result<Message, Ending>> {
-        if let Some(gate) = &mut self.parked {
-            ready!(gate.poll_fill(cx)).map_err(|_| Ending::Lost)?;
-        }
-        Poll::Ready(match ready!(self.wake().poll_next_unpin(cx)) {
-            Some(Ok(Message::Close(_))) => {
-                self.closing = true;
-                Err(Ending::ClientClosed)
-            }
-            Some(Ok(message)) => {
-                if let Message::Ping(payload) = &message {
-                    self.unflushed += payload.len() + FRAME_HEADER_BYTES;
-                }
-                Ok(message)
-            }
-            Some(Err(error)) => Err(self.explain(&error)),
-            None => Err(Ending::Lost),
-        })
+        let gate = Gate::new(socket, early_bytes, message_limit.try_into().unwrap_or(u32::MAX));
+        Self { parked: Some(gate), active: None, backlog: None, unflushed: 0, closing: false }
     }
 
     /// Buffers a message for the next flush.
-    pub(crate) fn queue(&mut self, message: Message) -> Result<(), Ending> {
+    fn queue(&mut self, message: Message) -> Result<(), Ending> {
         self.unflushed += message.len() + FRAME_HEADER_BYTES;
-        self.wake().start_send_unpin(message).map_err(|_| Ending::Lost)
-    }
-
-    pub(crate) fn queue_frame(&mut self, frame: Frame) -> Result<(), Ending> {
-        let (is_text, pieces) = match frame {
-            Frame::Text(text) => return self.queue(Message::text(text)),
-            Frame::Binary(bytes) => return self.queue(Message::Binary(bytes)),
-            Frame::Pieces { is_text, pieces } => (is_text, *pieces),
-        };
-        let kinds = [
-            (if is_text { Data::Text } else { Data::Binary }, false),
-            (Data::Continue, false),
-            (Data::Continue, true),
-        ];
-        let fragment = |(piece, (data, is_final))| {
-            Message::Frame(Fragment::message(piece, OpCode::Data(data), is_final))
-        };
-        pieces.into_iter().zip(kinds).map(fragment).try_for_each(|fragment| self.queue(fragment))
-    }
-
-    pub(crate) fn socket(&mut self) -> &mut S {
-        &mut self.gate().socket
-    }
-
-    pub(crate) fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Ending>> {
-        if self.unflushed > 0 {
-            ready!(self.wake().poll_flush_unpin(cx)).map_err(|_| Ending::Lost)?;
-            self.unflushed = 0;
+        match &mut self.backlog {
+            Some(backlog) => backlog.push_back(message),
+            None => self.wake().start_send_unpin(message).map_err(|_| Ending::Lost)?,
         }
-        Poll::Ready(Ok(()))
-    }
-
-    pub(crate) fn unflushed(&self) -> usize {
-        self.unflushed
-    }
-
-    /// Whether the socket has taken any bytes since this was last asked.
-    pub(crate) fn take_progress(&mut self) -> bool {
-        std::mem::take(&mut self.gate().wrote)
-    }
-
-    /// Drops the buffers, if that is safe.
-    pub(crate) fn park(&mut self) {
-        let (flushed, closing) = (self.unflushed == 0, self.closing);
-        if let Some(stream) = self
-            .active
-            .take_if(|stream| tracker::may_park(&stream.get_ref().tracker, flushed, closing))
-        {
-            self.parked = Some(stream.into_inner());
-        }
-    }
-
-    /// Writes all that is queued, and a close frame: with this code and reason, or the reply to the client's own.
-    pub(crate) async fn say_goodbye(&mut self, close: Option<(u16, &str)>) -> Result<(), Error> {
-        self.closing = true;
-        let Some((code, reason)) = close else { return self.wake().flush().await };
-        let frame = CloseFrame { code: code.into(), reason: reason.into() };
-        self.wake().send(Message::Close(Some(frame))).await
-    }
-
-    /// Waits for the client to hang up: closing a socket that has unread input resets it, and the
-    /// client might never see why. The caller sets the deadline.
-    pub(crate) async fn linger(&mut self) -> Result<(), Error> {
-        let socket = &mut self.gate().socket;
-        socket.shutdown().await?;
-        io::copy(socket, &mut io::sink()).await?;
         Ok(())
     }
 
@@ -188,4 +93,108 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
     }
 }
 
+impl<S: AsyncRead + AsyncWrite + Send + Unpin + 'static> Transport for Wire<S> {
+    type Socket = S;
+
+    fn socket(&mut self) -> &mut S {
+        &mut self.gate().socket
+    }
+
+    fn set_message_limit(&mut self, bytes: usize) {
+        self.gate().message_limit = bytes.try_into().unwrap_or(u32::MAX);
+    }
+
+    fn poll_message(&mut self, cx: &mut Context<'_>) -> Poll<Result<Message, Ending>> {
+        if let Some(gate) = &mut self.parked {
+            ready!(gate.poll_fill(cx)).map_err(|_| Ending::Lost)?;
+        }
+        Poll::Ready(match ready!(self.wake().poll_next_unpin(cx)) {
+            Some(Ok(Message::Close(frame))) => {
+                self.closing = true;
+                Err(Ending::ClientClosed(
+                    frame.map_or(CloseCode::Status, |frame| frame.code).into(),
+                ))
+            }
+            Some(Ok(message)) => {
+                if let Message::Ping(payload) = &message {
+                    self.unflushed += payload.len() + FRAME_HEADER_BYTES;
+                }
+                Ok(message)
+            }
+            Some(Err(error)) => Err(self.explain(&error)),
+            None => Err(Ending::Lost),
+        })
+    }
+
+    fn queue_frame(&mut self, frame: Frame) -> Result<(), Ending> {
+        let (is_text, [head, mut body, tail]) = match frame {
+            Frame::Text(text) => return self.queue(Message::text(text)),
+            Frame::Binary(bytes) => return self.queue(Message::Binary(bytes)),
+            Frame::Pieces { is_text, pieces } => (is_text, *pieces),
+        };
+        let fragment = |piece, data, is_final| {
+            Message::Frame(Fragment::message(piece, OpCode::Data(data), is_final))
+        };
+        self.backlog.get_or_insert_default();
+        self.queue(fragment(head, if is_text { Data::Text } else { Data::Binary }, false))?;
+        while !body.is_empty() {
+            self.queue(fragment(
+                body.split_to(body.len().min(FRAGMENT_BYTES)),
+                Data::Continue,
+                false,
+            ))?;
+        }
+        self.queue(fragment(tail, Data::Continue, true))
+    }
+
+    fn ping(&mut self, payload: Bytes) -> Result<(), Ending> {
+        self.queue(Message::Ping(payload))
+    }
+
+    fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Ending>> {
+        while self.unflushed > 0 {
+            ready!(self.wake().poll_flush_unpin(cx)).map_err(|_| Ending::Lost)?;
+            let Some(mut backlog) = self.backlog.take() else {
+                self.unflushed = 0;
+                break;
+            };
+            let mut bytes = 0;
+            while let Some(message) = backlog.pop_front_if(|_| bytes < FRAGMENT_BYTES) {
+                bytes += message.len();
+                self.wake().start_send_unpin(message).map_err(|_| Ending::Lost)?;
+            }
+            self.backlog = Some(backlog).filter(|backlog| !backlog.is_empty());
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    fn unflushed(&self) -> usize {
+        self.unflushed
+    }
+
+    fn take_progress(&mut self) -> bool {
+        std::mem::take(&mut self.gate().wrote)
+    }
+
+    fn park(&mut self) {
+        let (flushed, closing) = (self.unflushed == 0, self.closing);
+        if let Some(stream) = self
+            .active
+            .take_if(|stream| tracker::may_park(&stream.get_ref().tracker, flushed, closing))
+        {
+            self.parked = Some(stream.into_inner());
+        }
+    }
+
+    async fn say_goodbye(&mut self, close: Option<(u16, &str)>) -> Result<(), Ending> {
+        self.closing = true;
+        let Some((code, reason)) = close else {
+            return self.wake().flush().await.map_err(|_| Ending::Lost);
+        };
+        self.queue(Message::Close(Some(CloseFrame { code: code.into(), reason: reason.into() })))?;
+        poll_fn(|cx| self.poll_flush(cx)).await
+    }
+}
+
+const FRAGMENT_BYTES: usize = 64 * 1024;
 const FRAME_HEADER_BYTES: usize = 4;

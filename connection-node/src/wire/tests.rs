@@ -11,8 +11,11 @@ use tokio::io::ReadBuf;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::{Data, OpCode};
 use tokio_tungstenite::tungstenite::protocol::frame::{Frame, FrameSocket};
 
+use std::io;
+
 use super::{
-    AsyncRead, AsyncWrite, Bytes, Close, CloseCause, Context, Ending, Message, Poll, Wire, io,
+    AsyncRead, AsyncWrite, Bytes, Close, CloseCause, Context, Ending, Message, Poll, Transport,
+    Wire,
 };
 
 /// Has only the bytes that have arrived, and takes only as many as it has room for.
@@ -211,7 +214,7 @@ fn a_message_over_the_limit_is_refused_on_its_header() {
 #[test]
 fn a_wire_that_owes_a_close_does_not_park() {
     let mut echo = Echo::new(100);
-    assert_eq!(echo.step(&masked(Frame::close(None)), 0), Err(Ending::ClientClosed));
+    assert_eq!(echo.step(&masked(Frame::close(None)), 0), Err(Ending::ClientClosed(1005)));
     echo.wire.park();
     assert!(echo.wire.parked.is_none());
 }

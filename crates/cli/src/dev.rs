@@ -29,7 +29,8 @@ pub async fn run(mut settings: DevSettings) -> Result<()> {
     let secrets = &process.secrets;
     let listening = [settings.listen, settings.grpc_listen, settings.admin_listen]
         .into_iter()
-        .chain(settings.clients.tls.tls_listen);
+        .chain(settings.clients.tls.tls_listen)
+        .chain(settings.clients.lime.lime_listen);
     if listening.into_iter().any(|address| !address.ip().is_loopback()) {
         secrets
             .require([SecretName::ApiKey, SecretName::Device])
@@ -53,7 +54,7 @@ pub async fn run(mut settings: DevSettings) -> Result<()> {
     let admin = bind("--admin-listen", settings.admin_listen)?;
     let links = bind("the link between router and node", (Ipv4Addr::LOCALHOST, 0).into())?;
     let banner = banner(
-        clients[0].address(),
+        clients.websocket[0].address(),
         api.address(),
         admin.address(),
         settings.redis.is_some(),

@@ -1,5 +1,6 @@
 //! The `trunkline` binary: settings and subcommands.
 
+mod account;
 mod dev;
 mod serve;
 mod settings;
@@ -35,6 +36,7 @@ async fn run(command: Command) -> anyhow::Result<()> {
         Command::Dev(settings) => dev::run(settings).await,
         Command::Router(settings) => serve::router(settings).await,
         Command::Node(settings) => serve::node(settings).await,
+        Command::Account(settings) => account::run(settings).await,
         Command::Secrets(settings) => tools::secrets(&settings),
         Command::Certs(settings) => tools::certs(&settings),
         Command::Health(settings) => tools::health(&settings).await,

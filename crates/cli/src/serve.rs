@@ -1,14 +1,12 @@
 //! Turning settings into running servers.
 
-use std::fs;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use tokio_util::sync::CancellationToken;
 use trunkline_model::NodeId;
-use trunkline_node::{Node, NodeConfig};
+use trunkline_node::{LimeSettings, Node, NodeConfig, NodeListeners};
 use trunkline_protocols::channel::DeviceKeys;
 use trunkline_router::{Role, Router, RouterConfig, RouterListeners};
 use trunkline_runtime::admin::{Admin, Readiness};
@@ -21,7 +19,7 @@ use trunkline_store::{RedisConfig, RedisOptions, RedisStore, Store};
 use uuid::Uuid;
 
 use crate::settings::{
-    Clients, Common, NodeSettings, RouterSettings, Routing, SecretName, Secrets,
+    Clients, Common, NodeSettings, RouterSettings, Routing, SecretName, Secrets, read_file,
 };
 
 pub async fn router(settings: RouterSettings) -> Result<()> {
@@ -66,7 +64,7 @@ pub async fn node(settings: NodeSettings) -> Result<()> {
         &device_secret,
     )?;
     config.link_tls = settings.link_tls.connector(&mut process.certificates)?;
-    tracing::info!(id = %config.id, clients = %listeners[0].address(), admin = %admin.address(), "node listening");
+    tracing::info!(id = %config.id, clients = %listeners.websocket[0].address(), admin = %admin.address(), "node listening");
     let node = Node::new(config, store, &mut process.metrics);
     process.supervise(admin, vec![node.clone()], |stop| node.run(listeners, stop)).await
 }
@@ -128,23 +126,17 @@ impl Process {
 
     pub fn redis(&self, url: &str, common: &Common) -> Result<Arc<dyn Store>> {
         let secret = |name| self.secrets.get(name).map(|secret| secret.expose().to_owned());
-        let read = |flag: &str, path: &Option<PathBuf>| {
-            path.as_ref()
-                .map(|path| {
-                    fs::read(path)
-                        .with_context(|| format!("{flag}: cannot read {}", path.display()))
-                })
-                .transpose()
-        };
-        let (certificate, key) =
-            (read("--redis-cert", &common.redis_cert)?, read("--redis-key", &common.redis_key)?);
+        let (certificate, key) = (
+            read_file("--redis-cert", &common.redis_cert)?,
+            read_file("--redis-key", &common.redis_key)?,
+        );
         if certificate.is_some() != key.is_some() {
             bail!("--redis-cert and --redis-key go together");
         }
         let options = RedisOptions {
             password: secret(SecretName::RedisPassword),
             sentinel_password: secret(SecretName::SentinelPassword),
-            authority: read("--redis-ca", &common.redis_ca)?,
+            authority: read_file("--redis-ca", &common.redis_ca)?,
             identity: certificate.zip(key),
         };
         Ok(Arc::new(RedisStore::new(
@@ -157,16 +149,24 @@ impl Process {
         &mut self,
         plain: SocketAddr,
         clients: &Clients,
-    ) -> Result<Vec<Listener>> {
-        let mut listeners = vec![bind("--listen", plain)?];
-        if let Some((address, acceptor)) = clients.tls.acceptor(&mut self.certificates)? {
-            self.client_tls = Some(acceptor.clone());
-            listeners.push(bind("--tls-listen", address)?.with_tls(Some(acceptor)));
+    ) -> Result<NodeListeners> {
+        let bind = |flag, address| {
+            bind(flag, address).map(|listener| listener.behind(clients.proxy_protocol_from.clone()))
+        };
+        self.client_tls =
+            clients.tls.acceptor(&mut self.certificates, clients.lime.lime_listen.is_some())?;
+        let mut websocket = vec![bind("--listen", plain)?];
+        if let Some(address) = clients.tls.tls_listen {
+            websocket.push(bind("--tls-listen", address)?.with_tls(self.client_tls.clone()));
         }
-        Ok(listeners
-            .into_iter()
-            .map(|listener| listener.behind(clients.proxy_protocol_from.clone()))
-            .collect())
+        Ok(NodeListeners {
+            websocket,
+            lime: clients
+                .lime
+                .lime_listen
+                .map(|address| bind("--lime-listen", address))
+                .transpose()?,
+        })
     }
 
     pub fn node_config(
@@ -201,6 +201,18 @@ impl Process {
             redirect_to: clients.redirect_to,
             max_ping_interval: clients.max_ping_interval,
             pcp_idle_time: clients.pcp_idle_time,
+            lime: LimeSettings {
+                domain: clients.lime.lime_domain,
+                allow_guests: clients.lime.allow_guests,
+                tls_ends_upstream: clients.lime.tls_ends_upstream,
+                needs_tls: clients.tls.require_client_cert,
+                idle_time: clients.lime.lime_idle_time,
+            },
+            mats_idle_time: clients.mats.mats_idle_time,
+            mats_request_time: clients.mats.mats_request_time,
+            tokens: clients.tokens.authenticator(self.secrets.get(SecretName::Jwt).cloned())?,
+            cookies_authenticate: clients.tokens.auth_cookies,
+            origins: clients.tokens.allow_origin,
             client_tls: self.client_tls.clone(),
             isolation_time: clients.isolation_time,
             drain_delay: common.drain_delay,

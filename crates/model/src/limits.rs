@@ -27,6 +27,13 @@ pub struct Limits {
     pub confirm_time: Duration,
     /// How many changes a presence watcher may be behind, beyond one for each client that it sees.
     pub watch_backlog: usize,
+    /// How many records, and bytes, one of an account's lists may have: its contacts, say.
+    pub list_items: usize,
+    pub list_bytes: usize,
+    /// How long a MatsSocket session outlasts its socket.
+    pub session_time: Duration,
+    pub sessions_per_user: usize,
+    pub json_depth: usize,
     pub spool_messages: u64,
     pub spool_bytes: u64,
     /// How often an event goes to a consumer before it becomes a dead letter.
@@ -59,6 +66,11 @@ impl Limits {
         subscriptions: 256,
         confirm_time: Duration::from_secs(10),
         watch_backlog: 100_000,
+        list_items: 1000,
+        list_bytes: MIB / 2,
+        session_time: Duration::from_secs(24 * 3600),
+        sessions_per_user: 1000,
+        json_depth: 64,
         spool_messages: 1_000_000,
         spool_bytes: 256 * MIB as u64,
         delivery_attempts: 10,

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-use crate::{Address, Outcome};
+use crate::{Address, Outcome, Scheme};
 
 /// A message in either direction, free of any client protocol's framing.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -23,15 +23,47 @@ pub struct Message {
     pub sender: Option<Address>,
 }
 
-impl Message {
-    /// Tells a client that the message it sent with this id was never confirmed.
-    pub fn expiry_notice(id: String, in_reply_to: String) -> Self {
-        Self { id, in_reply_to, error: "the message expired".to_owned(), ..Self::default() }
+/// What the relay itself tells a client of a message that it sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Notice {
+    /// It waited in a mailbox, and was never confirmed.
+    Expired,
+    /// A service has settled it.
+    Accepted,
+    Refused,
+}
+
+impl Notice {
+    const ALL: [Self; 3] = [Self::Expired, Self::Accepted, Self::Refused];
+
+    fn kind(self) -> &'static str {
+        match self {
+            Self::Expired => "expired",
+            Self::Accepted => "accepted",
+            Self::Refused => "refused",
+        }
     }
 
+    pub fn about(self, id: String, in_reply_to: String, error: &str) -> Message {
+        Message {
+            id,
+            kind: self.kind().to_owned(),
+            in_reply_to,
+            error: error.to_owned(),
+            ..Message::default()
+        }
+    }
+}
+
+impl Message {
     /// Only the relay's own messages come from neither a service nor a client.
-    pub fn is_expiry_notice(&self) -> bool {
-        self.service.is_empty() && self.sender.is_none()
+    pub fn notice(&self) -> Option<Notice> {
+        let is_own = self.service.is_empty() && self.sender.is_none();
+        Notice::ALL.into_iter().find(|notice| is_own && notice.kind() == self.kind)
+    }
+
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers.get(name).map(String::as_str)
     }
 
     /// The size of everything but the body.
@@ -50,31 +82,16 @@ impl Message {
 
 const HEADER_OVERHEAD: usize = 8;
 
-/// What a connection's protocol can carry.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Abilities {
-    /// It can match a reply to a request.
-    pub takes_calls: bool,
-    /// A body must be JSON, or empty.
-    pub needs_json: bool,
-    pub largest_body: Option<u32>,
-}
-
-impl Abilities {
-    /// The error is the reason for rejecting the message.
-    pub fn check(&self, message: &Message) -> Result<(), &'static str> {
-        if self.largest_body.is_some_and(|largest| message.body.len() > largest as usize) {
-            return Err("the body is too large for this client");
-        }
-        // A failure is sent in place of its body.
-        let must_be_json = self.needs_json && !message.body.is_empty() && message.error.is_empty();
-        if must_be_json
-            && serde_json::from_slice::<&serde_json::value::RawValue>(&message.body).is_err()
-        {
-            return Err("the client's protocol carries only JSON");
-        }
-        Ok(())
-    }
+/// The headers that mean something to the relay.
+pub mod header {
+    /// The protocol's own trace id.
+    pub const TRACE_ID: &str = "trace-id";
+    /// What makes a message a command.
+    pub const METHOD: &str = "method";
+    /// Those that a notice repeats of the message that it is about.
+    pub const IN_NOTICES: [&str; 2] = [TRACE_ID, METHOD];
+    /// Names a call that travels by mail, for its reply.
+    pub const CALL: &str = "call";
 }
 
 /// Something for a service to consume.
@@ -85,7 +102,16 @@ pub struct Event {
     /// The client's authenticated address.
     pub client: Address,
     pub expects_reply: bool,
+    /// The client is to be told the service's verdict.
+    pub awaits_verdict: bool,
     pub content: Content,
+}
+
+impl Event {
+    /// Whether its client sends it again, on any connection, until it is acknowledged.
+    pub fn may_be_repeated(&self) -> bool {
+        self.client.scheme() == Scheme::Mats
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

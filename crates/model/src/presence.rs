@@ -8,7 +8,7 @@ use std::time::SystemTime;
 
 use uuid::Uuid;
 
-use crate::Address;
+use crate::{Address, Reception};
 
 /// One run of one node. A restarted node has a new id, so nothing of its former self can be
 /// mistaken for its own.
@@ -79,4 +79,15 @@ pub struct Route {
     pub address: Address,
     pub node: NodeId,
     pub fence: Fence,
+    pub reception: Reception,
+}
+
+/// What is known of a session that outlives its sockets.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SessionFacts {
+    pub app_name: String,
+    pub app_version: String,
+    pub takes_calls: bool,
+    /// When its client last sent a message.
+    pub active_at: SystemTime,
 }

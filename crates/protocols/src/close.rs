@@ -23,6 +23,10 @@ impl Close {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum CloseCause {
+    /// The client asked to end its session.
+    Finished,
+    /// The session that it wants to resume is gone.
+    SessionLost,
     /// The client broke the WebSocket protocol itself.
     WebSocketViolation,
     InvalidText,
@@ -52,7 +56,9 @@ pub enum CloseCause {
 }
 
 impl CloseCause {
-    pub const ALL: [Self; 18] = [
+    pub const ALL: [Self; 20] = [
+        Self::Finished,
+        Self::SessionLost,
         Self::NoCertificate,
         Self::LoginRefused,
         Self::CertificateRevoked,
@@ -86,6 +92,7 @@ impl CloseCause {
 
     fn describe(self) -> (u16, &'static str) {
         match self {
+            Self::Finished => (1000, "finished"),
             Self::WebSocketViolation => (1002, "websocket_violation"),
             Self::InvalidText => (1007, "invalid_text"),
             Self::TooLarge => (1009, "too_large"),
@@ -97,6 +104,7 @@ impl CloseCause {
             Self::TooManyAttempts => (4003, "too_many_attempts"),
             Self::NoCertificate => (4004, "no_certificate"),
             Self::LoginRefused => (4005, "login_refused"),
+            Self::SessionLost => (4006, "session_lost"),
             Self::LoginTimeout => (4100, "login_timeout"),
             Self::Silent => (4101, "silent"),
             Self::Stalled => (4102, "stalled"),

@@ -6,10 +6,15 @@
 pub mod channel;
 mod close;
 pub mod cthun;
+mod json;
+pub mod lime;
+pub mod matssocket;
 mod session;
+mod token;
 
 pub use close::{Close, CloseCause};
 pub use session::{
-    Delivery, Forward, Forwarded, Frame, Login, LoginRefusal, Output, Outputs, Post, Received,
+    Delivery, End, Forward, Forwarded, Frame, Login, LoginRefusal, Output, Outputs, Post, Received,
     Session, SubscribeRefusal,
 };
+pub use token::{Grant, TokenRefusal};

@@ -4,8 +4,8 @@ use std::time::{Duration, Instant, SystemTime};
 
 use bytes::Bytes;
 use trunkline_model::{
-    Abilities, Address, Content, Fate, Message, Position, Publication, ServiceName, SpoolRefusal,
-    Target, TopicName,
+    Abilities, Address, Content, Fate, Message, Position, Publication, Reception, ServiceName,
+    SpoolRefusal, Target, TopicName,
 };
 
 use crate::Close;
@@ -48,9 +48,13 @@ pub trait Session: Send + Unpin + 'static {
         &mut self,
         _topic: &TopicName,
         _result: Result<Position, SubscribeRefusal>,
+        _now: Instant,
         _out: &mut Outputs<Self>,
     ) {
     }
+
+    /// The store has removed these letters, which the client confirmed. They can never come again.
+    fn handle_removed(&mut self, _letters: &[u64], _out: &mut Outputs<Self>) {}
 
     fn handle_forwarded(&mut self, _forwarded: Forwarded, _out: &mut Outputs<Self>) {}
 
@@ -65,8 +69,13 @@ pub trait Session: Send + Unpin + 'static {
     fn handle_wake(&mut self, _out: &mut Outputs<Self>) {}
 
     /// A frame that crossed the node's own close. It can no longer be answered, but a message that
-    /// the client counts as sent should still go. Only posts, forwards and replies are acted on.
+    /// the client counts as sent should still go. Only posts, forwards, replies and
+    /// confirmations are acted on.
     fn handle_last_words(&mut self, frame: Received<'_>, now: Instant, out: &mut Outputs<Self>);
+
+    /// Called once, as the connection ends. Frames go out ahead of the node's own close; posts,
+    /// forwards and requests are served, and never answered.
+    fn handle_end(&mut self, _end: End<'_>, _now: Instant, _out: &mut Outputs<Self>) {}
 
     /// Called once [`Self::deadline`] has passed.
     fn handle_timeout(&mut self, now: Instant, out: &mut Outputs<Self>);
@@ -88,6 +97,10 @@ pub enum Output<R> {
         call: u64,
         reply: Message,
     },
+    /// The client has acknowledged a [`Delivery::Tracked`].
+    Confirm(u64),
+    /// It will have, once it has read as far as this.
+    ConfirmOnPong(u64),
     /// From now, or from just after a position that the client has seen.
     Subscribe {
         topic: TopicName,
@@ -111,11 +124,43 @@ pub struct Login {
     /// When its credentials were issued, if they say. Those from after a revocation are good.
     pub issued_at: Option<SystemTime>,
     pub abilities: Abilities,
+    /// It is refused if the address is taken, where another would supersede.
+    pub yields: bool,
+    pub reception: Reception,
+}
+
+impl Login {
+    pub fn new(address: Address, abilities: Abilities) -> Self {
+        Self {
+            address,
+            abilities,
+            predecessor: None,
+            issued_at: None,
+            yields: false,
+            reception: Reception::default(),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum End<'a> {
+    ServerClosed(&'a Close),
+    /// With its close code.
+    ClientClosed(u16),
+    Lost,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub enum Delivery<'a> {
     Message(&'a Message),
+    /// A message whose acknowledgement is awaited. Only a protocol that has its own is given these.
+    Tracked {
+        number: u64,
+        /// If it is mail: its position, which is the same on every delivery, and is when it was
+        /// stored, in microseconds.
+        letter: Option<u64>,
+        message: &'a Message,
+    },
     /// A request, whose reply must bring its number.
     Call {
         number: u64,
@@ -185,6 +230,16 @@ pub struct Post {
     pub service: ServiceName,
     pub content: Content,
     pub expects_reply: bool,
+    /// The service's verdict comes back as a notice.
+    pub awaits_verdict: bool,
+    /// Set by a protocol whose clients repeat a message on another connection.
+    pub event_id: Option<String>,
+}
+
+impl Post {
+    pub fn new(service: ServiceName, content: Content) -> Self {
+        Self { service, content, expects_reply: false, awaits_verdict: false, event_id: None }
+    }
 }
 
 /// A message for other clients, which goes as far as the access rules allow.
@@ -195,6 +250,8 @@ pub struct Forward {
     /// How long it may wait in the mailbox of an exact target that cannot be reached now. If that
     /// passes, the sender gets an expiry notice.
     pub ttl: Option<Duration>,
+    /// Each connection's reception decides whether it gets it, and only an account has a mailbox.
+    pub selective: bool,
 }
 
 /// What became of a [`Forward`].
@@ -214,6 +271,8 @@ pub enum LoginRefusal {
     /// The node cannot make a client reachable now.
     Unavailable,
     Revoked,
+    /// It yields, and the address has a connection.
+    Taken,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

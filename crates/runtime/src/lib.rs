@@ -7,6 +7,7 @@ mod listener;
 
 pub mod metrics;
 mod outage;
+pub mod password;
 pub mod process;
 mod proxy;
 mod secret;

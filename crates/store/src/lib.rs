@@ -3,6 +3,7 @@
 //! [`Store`] is the contract; [`RedisStore`] and [`MemoryStore`] both keep it, and one test suite
 //! holds them to that.
 
+mod accounts;
 mod changes;
 mod error;
 mod leases;
@@ -11,10 +12,13 @@ mod memory;
 mod presence;
 mod receipts;
 mod record;
+mod records;
 mod redis;
+mod sessions;
 mod spools;
 mod topics;
 
+pub use self::accounts::{Account, Credential};
 pub use self::changes::DeviceChanges;
 pub use self::error::StoreError;
 pub use self::leases::{Epoch, Lease, LeaseState, Leases, Survey, Term};
@@ -24,7 +28,9 @@ pub use self::mailboxes::{
 pub use self::memory::MemoryStore;
 pub use self::presence::{Claim, Directory, Registration};
 pub use self::receipts::{Receipt, ReceiptId, Receipts, Sender};
+pub use self::records::{Records, Shelf};
 pub use self::redis::{RedisConfig, RedisConfigError, RedisOptions, RedisStore};
+pub use self::sessions::StoredSession;
 pub use self::spools::{
     Batch, Consumer, DeadLetter, Doorbell, Fetched, Held, Place, Settlement, SpoolDepth, Spools,
 };
@@ -32,7 +38,17 @@ pub use self::topics::{History, Topics};
 
 /// Every call has a deadline of its own.
 pub trait Store:
-    DeviceChanges + Directory + Leases + Mailboxes + Receipts + Spools + Topics + Send + Sync + 'static
+    DeviceChanges
+    + Directory
+    + Leases
+    + Mailboxes
+    + Receipts
+    + Records
+    + Spools
+    + Topics
+    + Send
+    + Sync
+    + 'static
 {
 }
 

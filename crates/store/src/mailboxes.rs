@@ -23,6 +23,9 @@ pub trait Mailboxes {
         window: Window,
     ) -> Result<Vec<Letter>, StoreError>;
 
+    /// Empties one mailbox. Its receipts say EXPIRED when their time comes.
+    async fn discard_mail(&self, mailbox: &Address) -> Result<(), StoreError>;
+
     async fn mail_state(
         &self,
         mailbox: &Address,

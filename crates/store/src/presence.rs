@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use async_trait::async_trait;
-use trunkline_model::{Address, Fence, NodeId, Presence, Route};
+use trunkline_model::{Address, Fence, NodeId, Presence, Reception, Route};
 
 use crate::StoreError;
 
@@ -44,14 +44,21 @@ pub trait Directory {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Claim {
     pub client: Presence,
-    /// `None` for a login, which always wins. A connection that is published again brings the
+    /// `None` for a login, which wins unless it yields. A connection that is published again brings the
     /// fence that it was given, and loses to a higher one.
     pub fence: Option<Fence>,
     /// When a login's credentials were issued, if they say.
     pub issued_at: Option<SystemTime>,
+    /// A login that loses to any other connection at the address.
+    pub yields: bool,
+    pub reception: Reception,
 }
 
 impl Claim {
+    pub fn new(client: Presence, fence: Option<Fence>) -> Self {
+        Self { client, fence, issued_at: None, yields: false, reception: Reception::default() }
+    }
+
     /// A revocation at or after this time, in microseconds, refuses the claim. A fence is the time of
     /// a login that was allowed.
     pub(crate) fn good_since(&self) -> u64 {

@@ -1,13 +1,14 @@
-//! How events and messages are written in the store.
+//! How events, messages and sessions are written in the store.
 //!
 //! These types are the stored format, apart from the API's so that each can change without the
 //! other. Fields may be added; a tag is never reused.
 
 use std::collections::BTreeMap;
+use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
 use prost::Message as _;
-use trunkline_model::{Content, Event, Message, Outcome};
+use trunkline_model::{Content, Event, Message, Outcome, SessionFacts};
 
 use crate::StoreError;
 
@@ -24,6 +25,7 @@ pub(crate) fn encode_event(event: &Event) -> Vec<u8> {
         id: event.id.clone(),
         client: event.client.to_string(),
         expects_reply: event.expects_reply,
+        awaits_verdict: event.awaits_verdict,
         content: Some(content),
     };
     record.encode_to_vec()
@@ -41,7 +43,13 @@ pub(crate) fn decode_event(bytes: Bytes) -> Result<Event, StoreError> {
             },
         };
         let client = record.client.parse().ok()?;
-        Some(Event { id: record.id, client, expects_reply: record.expects_reply, content })
+        Some(Event {
+            id: record.id,
+            client,
+            expects_reply: record.expects_reply,
+            awaits_verdict: record.awaits_verdict,
+            content,
+        })
     };
     decode().ok_or(StoreError::Unreadable("event"))
 }
@@ -64,6 +72,8 @@ struct EventRecord {
     expects_reply: bool,
     #[prost(oneof = "ContentRecord", tags = "4, 5, 6")]
     content: Option<ContentRecord>,
+    #[prost(bool, tag = "7")]
+    awaits_verdict: bool,
 }
 
 #[derive(prost::Oneof)]
@@ -129,6 +139,40 @@ impl From<MessageRecord> for Message {
     }
 }
 
+#[derive(prost::Message)]
+pub(crate) struct FactsRecord {
+    #[prost(string, tag = "1")]
+    app_name: String,
+    #[prost(string, tag = "2")]
+    app_version: String,
+    #[prost(bool, tag = "3")]
+    takes_calls: bool,
+    #[prost(uint64, tag = "4")]
+    active_at_millis: u64,
+}
+
+impl From<&SessionFacts> for FactsRecord {
+    fn from(facts: &SessionFacts) -> Self {
+        let SessionFacts { app_name, app_version, takes_calls, active_at } = facts.clone();
+        let active_at_millis =
+            active_at.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
+        Self { app_name, app_version, takes_calls, active_at_millis }
+    }
+}
+
+impl From<FactsRecord> for SessionFacts {
+    fn from(
+        FactsRecord { app_name, app_version, takes_calls, active_at_millis }: FactsRecord,
+    ) -> Self {
+        Self {
+            app_name,
+            app_version,
+            takes_calls,
+            active_at: UNIX_EPOCH + Duration::from_millis(active_at_millis),
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -153,6 +197,7 @@ mod tests {
             id: "e".into(),
             client,
             expects_reply: true,
+            awaits_verdict: false,
             content: Content::Message(message),
         };
         assert_eq!(encode_event(&event), stored);

@@ -15,7 +15,8 @@ pub trait Spools {
     async fn services(&self) -> Result<Vec<ServiceName>, StoreError>;
 
     /// Appends as much of each batch as fits, and says how many of each one's events that was.
-    /// Gives `None` if the service does not exist.
+    /// Gives `None` if the service does not exist. An event that [may be repeated](Event::may_be_repeated)
+    /// counts as appended if one with its id was, in the last few minutes.
     async fn append(
         &self,
         service: &ServiceName,

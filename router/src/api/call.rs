@@ -4,7 +4,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use tonic::Status;
-use trunkline_model::{Fate, Message, Outcome, Target};
+use trunkline_model::{Fate, Message, Outcome, Scheme, Target};
 use trunkline_proto::v1::{CallRequest, CallResponse};
 
 use super::{Caller, deadline, invalid, message};
@@ -17,7 +17,8 @@ pub(super) async fn call(
     caller: &Caller,
 ) -> Result<CallResponse, Status> {
     let limits = &router.config.limits;
-    let Target::Client(_) = request.target.parse().map_err(|error| invalid("target", error))?
+    let Target::Client(address) =
+        request.target.parse().map_err(|error| invalid("target", error))?
     else {
         return Err(invalid("target", "a call goes to one client"));
     };
@@ -35,31 +36,19 @@ pub(super) async fn call(
         in_reply_to: message.id.clone(),
         ..Message::default()
     };
-    let (reply, tally, wait_until) = (
-        Arc::new(OnceLock::new()),
-        Tally::new(Some(admission)),
-        deadline::for_client(caller.deadline, limits),
-    );
-    let terms = Terms { confirm: true, wait_until: Some(wait_until), ..Terms::default() };
-    router.dispatch_now(
-        Action::Call { message, reply: reply.clone() },
-        terms,
-        vec![request.target],
-        &tally,
-    );
-    tally.settled_by(Some(wait_until)).await;
-
-    if let Some(reply) = reply.get().cloned() {
-        let reply: Message =
-            Message { service: asked.service, in_reply_to: asked.in_reply_to, ..reply };
-        return Ok(CallResponse { reply: Some(reply.into()) });
-    }
-    let Fate { outcome, reason } = tally
-        .take()
-        .into_iter()
-        .flat_map(|slot| slot.reports)
-        .next()
-        .map_or(Fate::OFFLINE, |report| report.fate);
+    let (tally, wait_until) =
+        (Tally::new(Some(admission)), deadline::for_client(caller.deadline, limits));
+    let result = match address.scheme() {
+        Scheme::Mats => router.call_session(address, message, wait_until, &tally).await,
+        _ => call_connection(router, request.target, message, wait_until, &tally).await,
+    };
+    let Fate { outcome, reason } = match result {
+        Ok(reply) => {
+            let reply = Message { service: asked.service, in_reply_to: asked.in_reply_to, ..reply };
+            return Ok(CallResponse { reply: Some(reply.into()) });
+        }
+        Err(fate) => fate,
+    };
     Err(match outcome {
         Outcome::Offline => Status::not_found("the client is offline"),
         Outcome::Rejected => Status::failed_precondition(reason),
@@ -69,4 +58,18 @@ pub(super) async fn call(
         }
         _ => Status::unknown(reason),
     })
+}
+
+async fn call_connection(
+    router: &Arc<Router>,
+    target: String,
+    message: Message,
+    wait_until: Instant,
+    tally: &Arc<Tally>,
+) -> Result<Message, Fate> {
+    let reply = Arc::new(OnceLock::new());
+    let terms = Terms { confirm: true, wait_until: Some(wait_until), ..Terms::default() };
+    router.dispatch_now(Action::Call { message, reply: reply.clone() }, terms, vec![target], tally);
+    tally.settled_by(Some(wait_until)).await;
+    reply.get().cloned().ok_or_else(|| tally.take_first())
 }

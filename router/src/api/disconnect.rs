@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use tonic::Status;
-use trunkline_model::{Address, Outcome, Target};
+use trunkline_model::{Address, Outcome, Scheme, Target};
 use trunkline_proto::v1::{DisconnectRequest, DisconnectResponse};
 use trunkline_store::StoreError;
 
-use super::invalid;
+use super::{invalid, unavailable};
 use crate::Router;
 use crate::dispatch::{Action, Tally, Terms};
 
@@ -21,12 +21,13 @@ pub(super) async fn disconnect(
         Target::Wildcard(_) if request.revoke => {
             return Err(invalid("target", "a wildcard cannot be revoked"));
         }
-        Target::Client(address) if request.revoke => {
-            revoke(router, &address)
-                .await
-                .map_err(|error| Status::unavailable(error.to_string()))?;
+        Target::Client(address) => {
+            if request.revoke {
+                revoke(router, &address).await.map_err(unavailable)?;
+            }
+            end_sessions(router, address).await.map_err(unavailable)?;
         }
-        Target::Client(_) | Target::Wildcard(_) => {}
+        Target::Wildcard(_) => {}
     }
     let reason = match request.reason.as_str() {
         "" => "disconnected by a backend",
@@ -57,6 +58,19 @@ pub(super) async fn disconnect(
         ))),
         None => Ok(DisconnectResponse { disconnected }),
     }
+}
+
+/// A session that is attached is ended by its node too, and one that is not has only this.
+async fn end_sessions(router: &Router, address: Address) -> Result<(), StoreError> {
+    let sessions = match address.scheme() {
+        Scheme::Mats if address.is_full() => vec![address],
+        Scheme::Mats => router.store.sessions(&address).await?,
+        _ => Vec::new(),
+    };
+    for session in &sessions {
+        router.store.end_session(session).await?;
+    }
+    Ok(())
 }
 
 /// From here on the store refuses logins. One that it has just accepted may not be in the cache yet.

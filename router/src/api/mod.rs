@@ -1,5 +1,6 @@
 //! The gRPC API that backends use, with health and reflection beside it.
 
+mod accounts;
 mod call;
 mod consume;
 mod deadline;
@@ -16,8 +17,9 @@ use futures_util::stream::{self, BoxStream};
 use tonic::{Request, Response, Status, Streaming};
 use trunkline_proto::v1::relay_server::Relay;
 use trunkline_proto::v1::{
-    CallRequest, CallResponse, ConsumeRequest, ConsumeResponse, DisconnectRequest,
-    DisconnectResponse, ListPresenceRequest, ListPresenceResponse, SendRequest, SendResponse,
+    Account, AccountRequest, CallRequest, CallResponse, ConsumeRequest, ConsumeResponse,
+    DisconnectRequest, DisconnectResponse, ListAccountsRequest, ListAccountsResponse,
+    ListPresenceRequest, ListPresenceResponse, PutAccountRequest, SendRequest, SendResponse,
     SendStreamRequest, SendStreamResponse, WatchPresenceRequest, WatchPresenceResponse,
 };
 use trunkline_runtime::trace::TRACEPARENT;
@@ -25,6 +27,7 @@ use trunkline_runtime::trace::TRACEPARENT;
 pub(crate) use self::presence::list as list_presence;
 pub(crate) use self::server::serve;
 use crate::Router;
+use crate::watch::Audience;
 
 type Reply<T> = Result<Response<T>, Status>;
 type Replies<T> = BoxStream<'static, Result<T, Status>>;
@@ -99,15 +102,39 @@ impl Relay for Api {
         &self,
         request: Request<WatchPresenceRequest>,
     ) -> Reply<Self::WatchPresenceStream> {
-        let watch = self.0.watch(presence::pattern(&request.get_ref().pattern)?)?;
+        let watch =
+            self.0.watch(presence::pattern(&request.get_ref().pattern)?, Audience::Backends)?;
         Ok(Response::new(Box::pin(stream::poll_fn(move |cx| watch.poll_next(cx)))))
     }
 
     async fn disconnect(&self, request: Request<DisconnectRequest>) -> Reply<DisconnectResponse> {
         disconnect::disconnect(self.outbound()?, request.into_inner()).await.map(Response::new)
     }
+
+    async fn put_account(&self, request: Request<PutAccountRequest>) -> Reply<Account> {
+        accounts::put(&self.0, request.into_inner()).await.map(Response::new)
+    }
+
+    async fn get_account(&self, request: Request<AccountRequest>) -> Reply<Account> {
+        accounts::get(&self.0, &request.get_ref().address).await.map(Response::new)
+    }
+
+    async fn delete_account(&self, request: Request<AccountRequest>) -> Reply<Account> {
+        accounts::delete(self.outbound()?, &request.get_ref().address).await.map(Response::new)
+    }
+
+    async fn list_accounts(
+        &self,
+        request: Request<ListAccountsRequest>,
+    ) -> Reply<ListAccountsResponse> {
+        accounts::list(&self.0, &request.get_ref().page_token).await.map(Response::new)
+    }
 }
 
 fn invalid(field: &str, error: impl std::fmt::Display) -> Status {
     Status::invalid_argument(format!("{field}: {error}"))
+}
+
+fn unavailable(error: impl std::fmt::Display) -> Status {
+    Status::unavailable(error.to_string())
 }

@@ -7,11 +7,11 @@ use futures_util::future::try_join_all;
 use prost::Message;
 use tokio::time::sleep;
 use tonic::Status;
-use trunkline_model::{Address, NodeId, Pattern, Presence};
+use trunkline_model::{Address, NodeId, Pattern, Presence, Scheme};
 use trunkline_proto::v1::{self, ListPresenceRequest, ListPresenceResponse};
 use trunkline_store::StoreError;
 
-use super::invalid;
+use super::{invalid, unavailable};
 use crate::Router;
 
 pub(crate) async fn list(
@@ -37,12 +37,12 @@ pub(crate) async fn list(
         };
         if let Some(epoch) = trusted {
             let nodes: Vec<_> = peers.iter().map(|peer| peer.id.clone()).collect();
-            let unavailable = |error: StoreError| Status::unavailable(error.to_string());
+
             let page = read_page(router, &nodes, &pattern, after.clone(), size)
                 .await
                 .map_err(unavailable)?;
             if router.store.epoch().await.map_err(unavailable)? == epoch {
-                return Ok(page);
+                return with_sessions(router, page).await.map_err(unavailable);
             }
         }
         if Instant::now() >= give_up_at {
@@ -50,6 +50,25 @@ pub(crate) async fn list(
         }
         sleep(RESTORE_PAUSE).await;
     }
+}
+
+async fn with_sessions(
+    router: &Router,
+    mut page: ListPresenceResponse,
+) -> Result<ListPresenceResponse, StoreError> {
+    let describe = async |client: &mut v1::Presence| {
+        if let Ok(session) = client.address.parse()
+            && let Some(facts) = router.store.session_facts(&session).await?
+        {
+            (client.app_name, client.app_version, client.active_at) =
+                (facts.app_name, facts.app_version, Some(facts.active_at.into()));
+        }
+        Ok::<_, StoreError>(())
+    };
+    let sessions =
+        page.clients.iter_mut().filter(|client| client.address.starts_with(Scheme::Mats.prefix()));
+    try_join_all(sessions.map(describe).collect::<Vec<_>>()).await?;
+    Ok(page)
 }
 
 /// An empty pattern matches everyone.
@@ -84,7 +103,8 @@ async fn read_page(
                     return Ok(page);
                 }
                 let client = v1::Presence::from(client);
-                bytes += client.encoded_len();
+                bytes += client.encoded_len()
+                    + if address.scheme() == Scheme::Mats { FACTS_BYTES } else { 0 };
                 page.clients.push(client);
             }
             after = Some(address);
@@ -116,6 +136,8 @@ const DEFAULT_PAGE: u32 = 1000;
 const MAX_PAGE: u32 = 10_000;
 /// Within gRPC's usual limit of 4 MiB.
 const PAGE_BYTES: usize = 3 * 1024 * 1024;
+/// The most that a session adds to its entry.
+const FACTS_BYTES: usize = 300;
 const MIN_READ: usize = 128;
 /// A pattern that few match gets a short page and a token, not an endless scan.
 const MAX_READS: usize = 256;

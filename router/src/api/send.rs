@@ -187,13 +187,7 @@ fn terms(router: &Router, send: &SendRequest, deadline: Option<Instant>) -> Resu
         deadline - GATHER_TIME.min(deadline.saturating_duration_since(Instant::now()) / 4)
     });
     let wait_until = (send.confirm || send.receipt).then(|| deadline::for_client(deadline, limits));
-    Ok(Terms {
-        ttl,
-        only_if_absent: false,
-        confirm: send.confirm,
-        receipt: send.receipt,
-        wait_until,
-    })
+    Ok(Terms { ttl, confirm: send.confirm, receipt: send.receipt, wait_until, ..Terms::default() })
 }
 
 /// Finds what makes a request senseless as a whole.

@@ -26,6 +26,8 @@ pub(super) struct Cached {
     pub(super) route: Route,
     /// The highest mission number sent this way.
     pub(super) newest_mission: u64,
+    /// Its place among those that take turns.
+    pub(super) turn: u64,
 }
 
 impl RouteCache {
@@ -50,12 +52,18 @@ impl RouteCache {
         }
         let routes = &mut self.entries.get_mut(route.address.identity())?.routes;
         match routes.iter_mut().find(|cached| cached.route.address == route.address) {
-            Some(cached) if cached.route.fence >= route.fence => None,
-            Some(cached) => {
-                Some(std::mem::replace(cached, Cached { route, newest_mission: 0 }).route.node)
+            Some(cached) if cached.route.fence > route.fence => None,
+            Some(cached) if cached.route.fence == route.fence => {
+                if route.reception.is_newer_than(cached.route.reception) {
+                    cached.route = route;
+                }
+                None
             }
+            Some(cached) => Some(
+                std::mem::replace(cached, Cached { route, newest_mission: 0, turn: 0 }).route.node,
+            ),
             None => {
-                routes.push(Cached { route, newest_mission: self.newest_evicted });
+                routes.push(Cached { route, newest_mission: self.newest_evicted, turn: 0 });
                 None
             }
         }
@@ -87,6 +95,7 @@ mod tests {
             address: address.parse().unwrap(),
             node: format!("n{fence}").parse().unwrap(),
             fence: Fence(fence),
+            reception: Default::default(),
         }
     }
 

@@ -69,7 +69,7 @@ impl Router {
         Ok(self.on_live_nodes(self.store.routes(address).await?).await)
     }
 
-    pub(super) async fn on_live_nodes(&self, mut routes: Vec<Route>) -> Vec<Route> {
+    pub(crate) async fn on_live_nodes(&self, mut routes: Vec<Route>) -> Vec<Route> {
         if routes.iter().any(|route| !self.roster.read().has_heard_of(&route.node)) {
             self.survey(Instant::now()).await;
         }

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::{Semaphore, SemaphorePermit};
-use tokio::time::{sleep, timeout};
-use trunkline_model::{Address, Fate, Target};
+use tokio::time::{sleep, timeout, timeout_at};
+use trunkline_model::{Address, Fate, Limits, Scheme, Target};
 use trunkline_store::{Deposit, MailState, Placement, StoreError};
 
-use super::{Job, fate_of};
+use super::{Job, Terms, fate_of};
 use crate::Router;
 use crate::batcher::Batcher;
 
@@ -56,47 +56,73 @@ impl Router {
     async fn write_mail(self: Arc<Self>, identity: Address) {
         while let Some(jobs) = self.depositor.queues.next_write(&identity) {
             let prepared = async {
-                Ok::<_, StoreError>((
-                    self.depositor.turn(&jobs).await?,
-                    self.connected_instances(&identity, &jobs).await?,
-                ))
+                let turn = self.depositor.turn(&jobs).await?;
+                Ok::<_, StoreError>((turn, self.survey_mailboxes(&identity, &jobs).await?))
             };
-            match prepared.await {
-                Ok((_turn, instances)) => {
-                    self.deposit(jobs.into_iter().flat_map(|job| spread(job, &instances)).collect())
-                        .await
+            let (_turn, mailboxes) = match prepared.await {
+                Ok(prepared) => prepared,
+                Err(error) => {
+                    jobs.into_iter()
+                        .for_each(|job| job.report(Fate::unavailable(error.to_string())));
+                    continue;
                 }
-                Err(error) => jobs
-                    .into_iter()
-                    .for_each(|job| job.report(Fate::unavailable(error.to_string()))),
-            }
+            };
+            let placed = jobs.into_iter().flat_map(|job| mailboxes.place(job));
+            let (for_inbox, others): (Vec<_>, _) =
+                placed.partition(|job| job.mission.terms.selective);
+            let inbox =
+                Limits { mailbox_messages: mailboxes.inbox_size, ..self.config.limits.clone() };
+            self.deposit(others, &self.config.limits).await;
+            self.deposit(for_inbox, &inbox).await;
         }
     }
 
-    /// They are looked up only if some job is for the bare identity.
-    async fn connected_instances(
+    /// Looks up only what these jobs need.
+    async fn survey_mailboxes(
         &self,
         identity: &Address,
         jobs: &[Job],
-    ) -> Result<Vec<Address>, StoreError> {
+    ) -> Result<Mailboxes, StoreError> {
         if self.roster.read().epoch().is_none() {
             return Err(StoreError::Unavailable("it could not be reached a moment ago".into()));
         }
-        if jobs.iter().all(|job| job.address.is_full()) {
-            return Ok(Vec::new());
+        let mut mailboxes = Mailboxes::default();
+        let spreads = jobs.iter().any(|job| !job.address.is_full() && !job.mission.terms.selective);
+        match identity.scheme() {
+            Scheme::Mats if spreads => {
+                mailboxes.instances.extend(self.store.sessions(identity).await?)
+            }
+            Scheme::Mats => {
+                for session in jobs.iter().map(|job| &job.address).collect::<BTreeSet<_>>() {
+                    mailboxes
+                        .instances
+                        .extend(self.store.session_facts(session).await?.map(|_| session.clone()));
+                }
+            }
+            _ if spreads => mailboxes
+                .instances
+                .extend(self.stored_routes(identity).await?.into_iter().map(|route| route.address)),
+            _ => {}
         }
-        let instances: BTreeSet<_> =
-            self.stored_routes(identity).await?.into_iter().map(|route| route.address).collect();
-        Ok(Vec::from_iter(instances))
+        if jobs.iter().any(|job| job.mission.terms.selective) {
+            let (account, most) =
+                (self.store.account(identity).await?, self.config.limits.mailbox_messages);
+            mailboxes.inbox_size =
+                account.map_or(0, |account| account.inbox_size.unwrap_or(most).min(most));
+        }
+        Ok(mailboxes)
     }
 
-    async fn deposit(self: &Arc<Self>, jobs: Vec<Job>) {
-        let (began, limits) = (Instant::now(), &self.config.limits);
+    async fn deposit(self: &Arc<Self>, jobs: Vec<Job>, limits: &Limits) {
+        if jobs.is_empty() {
+            return;
+        }
+        let began = Instant::now();
         let deposit = |job: &Job| Deposit {
             mailbox: job.address.clone(),
             via_identity: job.is_branch,
             message: job.mission.message().cloned().unwrap_or_default(),
-            ttl: job.mission.terms.ttl.unwrap_or_default(),
+            ttl: job.mission.terms.ttl.unwrap_or(limits.session_time),
             wants_receipt: job.mission.terms.receipt || job.mission.terms.only_if_absent,
         };
         let deposited =
@@ -106,7 +132,9 @@ impl Router {
             };
         self.metrics.mailbox_depth.observe(deposited.depth as f64);
         // For a repeat too: its first attempt may have ended before this point.
-        self.wake(&self.on_live_nodes(deposited.routes).await);
+        let mut routes = deposited.routes;
+        routes.retain(|route| jobs.iter().any(|job| job.address.includes(&route.address)));
+        self.wake(&self.on_live_nodes(routes).await);
 
         for (job, placement) in jobs.into_iter().zip(deposited.placements) {
             match placement {
@@ -125,49 +153,85 @@ impl Router {
     /// The store is asked, not the node, because the client may confirm on any node, after any
     /// number of reconnects.
     async fn await_confirmation(self: Arc<Self>, job: Job, stored_at: Instant) {
-        let (terms, mut pause) = (job.mission.terms, FIRST_PAUSE);
-        let fate = loop {
-            let left =
-                terms.wait_until.unwrap_or(stored_at).saturating_duration_since(Instant::now());
-            let (Some(message), false) =
-                (job.mission.message(), left.is_zero() || self.closing_api.is_cancelled())
-            else {
-                break Fate::STORED;
-            };
-            let look = async {
-                sleep(pause).await;
-                self.store.mail_state(&job.address, message).await
-            };
-            match timeout(left, look).await {
-                Ok(Ok(MailState::Delivered)) => break Fate::DELIVERED,
-                Ok(Ok(MailState::Unknown))
-                    if terms.ttl.is_some_and(|ttl| stored_at.elapsed() >= ttl) =>
-                {
-                    break Fate::EXPIRED;
-                }
-                Ok(Ok(MailState::Unknown)) => {
-                    break Fate::unknown("the store no longer has the message");
-                }
-                Ok(Ok(MailState::Waiting) | Err(_)) | Err(_) => {
-                    pause = (2 * pause).min(LONGEST_PAUSE)
-                }
+        let terms = job.mission.terms;
+        let look = async || match self
+            .store
+            .mail_state(&job.address, job.mission.message()?)
+            .await
+            .ok()?
+        {
+            MailState::Delivered => Some(Fate::DELIVERED),
+            MailState::Unknown if terms.ttl.is_some_and(|ttl| stored_at.elapsed() >= ttl) => {
+                Some(Fate::EXPIRED)
             }
+            MailState::Unknown => Some(Fate::unknown("the store no longer has the message")),
+            MailState::Waiting => None,
         };
-        job.report(fate);
+        let fate = self.poll_until(terms.wait_until.unwrap_or(stored_at), look).await;
+        job.report(fate.unwrap_or(Fate::STORED));
+    }
+
+    /// Looks, less and less often, until it finds something, the time comes, or the router stops.
+    pub(super) async fn poll_until<T, F: Future<Output = Option<T>>>(
+        &self,
+        until: Instant,
+        look: impl Fn() -> F,
+    ) -> Option<T> {
+        let mut pause = FIRST_PAUSE;
+        let looks = async {
+            while !self.closing_api.is_cancelled() {
+                sleep(pause).await;
+                if let Some(found) = look().await {
+                    return Some(found);
+                }
+                pause = (2 * pause).min(LONGEST_PAUSE);
+            }
+            None
+        };
+        timeout_at(until.into(), looks).await.ok().flatten()
     }
 }
 
-/// A job for a bare identity becomes one for each connected instance, if there are any.
-fn spread(job: Job, instances: &[Address]) -> Vec<Job> {
-    if job.address.is_full() || instances.is_empty() {
-        return vec![job];
+/// What one identity has.
+#[derive(Default)]
+struct Mailboxes {
+    /// Its connections, or if it has sessions that outlive them, its sessions.
+    instances: BTreeSet<Address>,
+    /// How many messages from other clients may wait for its account.
+    inbox_size: u64,
+}
+
+impl Mailboxes {
+    /// A job for a bare identity becomes one for each instance, if there are any.
+    fn place(&self, mut job: Job) -> Vec<Job> {
+        let Terms { selective, ttl, .. } = job.mission.terms;
+        let has_mailbox = match job.address.scheme() {
+            _ if selective => self.inbox_size > 0,
+            Scheme::Mats if job.address.is_full() => self.instances.contains(&job.address),
+            Scheme::Mats => ttl.is_some() || !self.instances.is_empty(),
+            _ => true,
+        };
+        if !has_mailbox {
+            job.found_no_more();
+            return Vec::new();
+        }
+        if selective {
+            job.address = job.address.bare();
+        }
+        if selective || job.address.is_full() || self.instances.is_empty() {
+            return vec![job];
+        }
+        let is_named =
+            |instance: &Address| job.mission.named.contains(&Target::Client(instance.clone()));
+        let branches = self
+            .instances
+            .iter()
+            .filter(|instance| !is_named(instance))
+            .map(|instance| job.branch(instance.clone()))
+            .collect();
+        job.left_to_others();
+        branches
     }
-    let unnamed = instances
-        .iter()
-        .filter(|&instance| !job.mission.named.contains(&Target::Client(instance.clone())));
-    let branches = unnamed.map(|instance| job.branch(instance.clone())).collect();
-    job.left_to_others();
-    branches
 }
 
 const WRITING_BYTES: usize = 4 * 1024 * 1024;

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
-use trunkline_model::{Address, Fate, Fence, Message, Outcome, Target};
+use trunkline_model::{Address, Fate, Fence, Format, Message, Outcome, Target};
 use trunkline_proto::link::v1::{self as link, action};
 
 use super::LiveReceipt;
@@ -28,6 +28,8 @@ pub(crate) struct Terms {
     /// The mailbox is only for an exact target that cannot be reached now, and the sender, who is a
     /// client, is told if the message expires there.
     pub(crate) only_if_absent: bool,
+    /// Each connection's reception decides whether it gets it, and only an account has a mailbox.
+    pub(crate) selective: bool,
     /// The outcome waits for the client's confirmation, or its reply.
     pub(crate) confirm: bool,
     pub(crate) receipt: bool,
@@ -64,6 +66,8 @@ pub(crate) struct Mission {
     /// All its targets, if it has several. A connection that more than one includes is served for
     /// the narrowest alone.
     pub(super) named: HashSet<Target>,
+    /// Whether its body suits each format, worked out once for all its targets.
+    suits: [OnceLock<Result<(), &'static str>>; 3],
 }
 
 impl Mission {
@@ -74,7 +78,18 @@ impl Mission {
         order: Option<Arc<Order>>,
         named: HashSet<Target>,
     ) -> Self {
-        Self { action, terms, number, order, named }
+        Self { action, terms, number, order, named, suits: Default::default() }
+    }
+
+    /// Refuses a target that could never be given the message, before it is stored for it.
+    pub(super) fn check_format(&self, target: Target) -> Result<Target, Fate> {
+        if let (Target::Client(address), Some(message)) = (&target, self.message()) {
+            let format = Format::of(address.scheme());
+            self.suits[format as usize]
+                .get_or_init(|| format.check(message))
+                .map_err(Fate::rejected)?;
+        }
+        Ok(target)
     }
 
     pub(super) fn message(&self) -> Option<&Message> {
@@ -180,6 +195,16 @@ impl Job {
         }
     }
 
+    /// Whether it has yet to choose among all of its identity's connections.
+    pub(super) fn must_select(&self) -> bool {
+        self.mission.terms.selective && !self.is_branch
+    }
+
+    /// What it needs the routes of.
+    pub(super) fn scope(&self) -> Address {
+        if self.must_select() { self.address.bare() } else { self.address.clone() }
+    }
+
     pub(crate) fn confirm(self, reply: Option<Message>) {
         if let (Action::Call { reply: place, .. }, Some(reply)) = (&self.mission.action, reply) {
             place.get_or_init(|| reply);
@@ -191,8 +216,8 @@ impl Job {
     }
 
     pub(crate) fn report(mut self, fate: Fate) {
-        if let Some(router) = self.fallback.take().filter(|_| fate.outcome == Outcome::Unavailable)
-        {
+        let falls_back = fate.outcome == Outcome::Unavailable && !self.mission.terms.selective;
+        if let Some(router) = self.fallback.take().filter(|_| falls_back) {
             return router.store_mail(self);
         }
         if let (Some(receipt), Outcome::Sent | Outcome::Unknown) = (&self.receipt, fate.outcome) {

@@ -11,13 +11,15 @@ mod mail;
 mod mission;
 mod receipt;
 mod routing;
+mod select;
+mod sessions;
 mod tally;
 
 use std::collections::HashSet;
 use std::sync::Arc;
 
 use tokio::task::JoinHandle;
-use trunkline_model::{AddressError, Fate, Target};
+use trunkline_model::{AddressError, Fate, Scheme, Target};
 use trunkline_store::StoreError;
 
 pub(crate) use self::fanout::FanoutJob;
@@ -39,7 +41,7 @@ impl Router {
         order: Option<&Arc<Order>>,
         tally: &Arc<Tally>,
     ) -> usize {
-        let (mission, targets) = self.plan(action, terms, targets, order);
+        let (mission, targets) = self.plan(action, terms, parse(targets), order);
         let fans_out =
             |(target, _): &(_, _)| matches!(target, Ok(Target::Wildcard(_) | Target::Topic(_)));
         if let Some(order) = order.filter(|_| targets.iter().any(fans_out)) {
@@ -60,6 +62,16 @@ impl Router {
         targets: Vec<String>,
         tally: &Arc<Tally>,
     ) {
+        self.dispatch_parsed(action, terms, parse(targets), tally);
+    }
+
+    pub(crate) fn dispatch_parsed(
+        self: &Arc<Self>,
+        action: Action,
+        terms: Terms,
+        targets: Targets,
+        tally: &Arc<Tally>,
+    ) {
         let (mission, targets) = self.plan(action, terms, targets, None);
         self.launch(mission, targets, tally);
     }
@@ -68,10 +80,9 @@ impl Router {
         &self,
         action: Action,
         terms: Terms,
-        targets: Vec<String>,
+        mut targets: Targets,
         order: Option<&Arc<Order>>,
     ) -> (Arc<Mission>, Targets) {
-        let mut targets: Targets = targets.into_iter().map(|text| (text.parse(), text)).collect();
         let mut named = HashSet::new();
         if targets.len() > 1 {
             targets.retain(|(target, _)| {
@@ -104,13 +115,20 @@ impl Router {
             match target
                 .map_err(|error| Fate::rejected(error.to_string()))
                 .and_then(|target| terms.admit(target))
+                .and_then(|target| mission.check_format(target))
             {
                 Ok(Target::Client(address)) => match Job::new(address, mission.clone(), ticket) {
                     mut job if terms.only_if_absent => {
                         job.fallback = terms.ttl.map(|_| self.clone());
                         self.route(job);
                     }
-                    job if terms.ttl.is_some() => self.store_mail(job),
+                    // Whatever is sent to a session is stored first.
+                    job if terms.ttl.is_some()
+                        || (job.address.scheme() == Scheme::Mats
+                            && mission.message().is_some()) =>
+                    {
+                        self.store_mail(job)
+                    }
                     job if terms.receipt => owed_receipts.push(job),
                     job => self.route(job),
                 },
@@ -135,7 +153,11 @@ impl Router {
 }
 
 /// Each with its text as the sender spelled it.
-type Targets = Vec<(Result<Target, AddressError>, String)>;
+pub(crate) type Targets = Vec<(Result<Target, AddressError>, String)>;
+
+fn parse(targets: Vec<String>) -> Targets {
+    targets.into_iter().map(|text| (text.parse(), text)).collect()
+}
 
 /// What a failed write means for the message in it.
 fn fate_of(error: &StoreError) -> Fate {

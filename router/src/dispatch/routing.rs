@@ -21,6 +21,7 @@ use trunkline_model::{Address, Fate, Fence, NodeId, Route, Target};
 use super::Job;
 use super::cache::{Cached, RouteCache};
 use super::locate::{Coverage, Finding};
+use super::select::select;
 use crate::Router;
 use crate::cluster::{Errand, Peer, Roster};
 
@@ -142,7 +143,7 @@ impl Router {
         while let Some(Waiting { job, is_covered, .. }) = lane.front() {
             let coverage = match coverage.as_ref().filter(|_| *is_covered) {
                 Some(Coverage::Only(address))
-                    if *address != job.address || !has_route(cache, job) =>
+                    if *address != job.address || job.must_select() || !has_route(cache, job) =>
                 {
                     None
                 }
@@ -151,7 +152,7 @@ impl Router {
             let Some(coverage) =
                 coverage.or_else(|| is_cached(cache, &roster, job).then_some(&Coverage::Complete))
             else {
-                let wanted = (job.address.clone(), job.stale.clone());
+                let wanted = (job.scope(), job.stale.clone());
                 // Another job's lookup may have brought it back, and it would hide an older route.
                 job.stale.iter().for_each(|&stale| cache.forget(&job.address, stale));
                 lane.iter_mut().for_each(|waiting| waiting.is_covered = true);
@@ -172,7 +173,8 @@ impl From<Job> for Waiting {
 }
 
 fn leads_to(cached: &Cached, job: &Job) -> bool {
-    job.address.includes(&cached.route.address) && !job.stale.contains(&cached.route.fence)
+    (job.must_select() || job.address.includes(&cached.route.address))
+        && !job.stale.contains(&cached.route.fence)
 }
 
 fn has_route(cache: &mut RouteCache, job: &Job) -> bool {
@@ -188,14 +190,35 @@ fn is_cached(cache: &mut RouteCache, roster: &Roster, job: &Job) -> bool {
     let mut routes = entry.routes.iter().filter(|cached| leads_to(cached, job)).peekable();
     routes.peek().is_some()
         && routes.all(|cached| roster.peer(&cached.route.node).is_some_and(|peer| peer.is_linked()))
-        && (job.address.is_full()
+        && ((job.address.is_full() && !job.must_select())
             || (entry.complete_in.is_some() && entry.complete_in == roster.generation()))
 }
 
 /// Sends a job down its cached routes, and accounts for any that `coverage` says may be missing.
-fn forward(cache: &mut RouteCache, roster: &Roster, job: Job, coverage: &Coverage) {
+fn forward(cache: &mut RouteCache, roster: &Roster, mut job: Job, coverage: &Coverage) {
     let routes = cache.entry(&job.address).map_or(&mut [][..], |entry| &mut entry.routes);
     routes.sort_unstable_by_key(|cached| Reverse(cached.route.fence));
+    let mut routes = routes.iter_mut();
+    if job.must_select() {
+        // Nothing is kept for an instance that is absent while its identity is not.
+        if job.address.is_full()
+            && routes.as_slice().iter().any(|cached| !cached.route.reception.is_away)
+        {
+            job.fallback = None;
+        }
+        let chosen = select(&job.address, routes.by_ref());
+        // If the only one turns out to have left, the mailbox is still there.
+        let mut fallback =
+            job.fallback.take_if(|_| !chosen.is_empty()).filter(|_| chosen.len() == 1);
+        for cached in chosen {
+            let mut branch = job.branch(cached.route.address.clone());
+            branch.fallback = fallback.take();
+            match roster.peer(&cached.route.node) {
+                Some(peer) => submit(peer, cached, branch),
+                None => branch.found_no_more(),
+            }
+        }
+    }
     let mut is_served_apart = false;
     for cached in routes {
         let Some(peer) = roster.peer(&cached.route.node).filter(|_| leads_to(cached, &job)) else {

@@ -87,6 +87,15 @@ impl Tally {
         }
     }
 
+    /// The fate at a send's one target.
+    pub(crate) fn take_first(&self) -> Fate {
+        self.take()
+            .into_iter()
+            .flat_map(|slot| slot.reports)
+            .next()
+            .map_or(Fate::OFFLINE, |report| report.fate)
+    }
+
     /// The slots as they stand, in the order in which they were opened.
     pub(crate) fn take(&self) -> Vec<Slot> {
         let mut slots = take(&mut self.state.lock().slots);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use prost::Message as _;
-use trunkline_model::{Address, Fate, Message, Outcome, Target};
+use trunkline_model::{Address, Fate, Message, Outcome, Scheme, Target};
 use trunkline_proto::link::v1::{Forward, Told, down};
 use trunkline_proto::v1::{self, Delivery};
 
@@ -33,7 +33,7 @@ impl Router {
                 .map(|(sender, target)| self.reachable(sender, target, &message.kind));
             match reachable {
                 Some(reachable) if !reachable.is_empty() => {
-                    allowed.extend(reachable.iter().map(Target::to_string))
+                    allowed.extend(reachable.into_iter().map(|target| (Ok(target), text.clone())))
                 }
                 Some(_) => tally
                     .open(text)
@@ -46,9 +46,9 @@ impl Router {
         let ttl = (forward.ttl_millis > 0).then(|| {
             Duration::from_millis(forward.ttl_millis).min(self.config.limits.mailbox_time)
         });
-        self.dispatch_now(
+        self.dispatch_parsed(
             Action::Deliver(message),
-            Terms { ttl, only_if_absent: true, ..Terms::default() },
+            Terms { ttl, only_if_absent: true, selective: forward.selective, ..Terms::default() },
             allowed,
             &tally,
         );
@@ -57,14 +57,21 @@ impl Router {
         self.tasks.spawn(async move {
             tally.settled().await;
             let mut failures = Vec::new();
+            let has_gone =
+                |report: &Report| matches!(report.fate.outcome, Outcome::Sent | Outcome::Stored);
             for slot in tally.take() {
-                for Report { fate, count, .. } in slot.reports.into_iter().filter(|report| {
-                    !matches!(report.fate.outcome, Outcome::Sent | Outcome::Stored)
-                }) {
+                // An identity has a message if any of its connections has.
+                if forward.selective && slot.reports.iter().any(has_gone) {
+                    continue;
+                }
+                for Report { fate, count, .. } in
+                    slot.reports.into_iter().filter(|report| !has_gone(report))
+                {
+                    let (outcome, reason) = (v1::Outcome::number(fate.outcome), fate.reason.into());
                     failures.push(Delivery {
                         address: slot.target.clone(),
-                        outcome: v1::Outcome::number(fate.outcome),
-                        reason: fate.reason.into(),
+                        outcome,
+                        reason,
                         count,
                     });
                 }
@@ -73,11 +80,16 @@ impl Router {
         });
     }
 
-    /// As much of a target as the rules let the sender reach.
+    /// As much of a target as the rules let the sender reach. LIME clients need none for each other.
     fn reachable(&self, sender: &Address, target: Target, kind: &str) -> Vec<Target> {
         let mut scopes =
             self.config.rules.iter().filter_map(|rule| rule.clients_for(sender, Some(kind)));
         match &target {
+            Target::Client(address)
+                if [sender, address].map(Address::scheme) == [Scheme::Lime; 2] =>
+            {
+                vec![target]
+            }
             Target::Client(address) if scopes.any(|scope| scope.matches(address)) => vec![target],
             Target::Wildcard(pattern) => scopes
                 .filter_map(|scope| pattern.intersection(scope))

@@ -10,6 +10,7 @@ use trunkline_proto::link::v1::{Inventory, InventoryChange, Told, down};
 use trunkline_proto::v1::{ListPresenceRequest, Presence};
 
 use crate::cluster::Peer;
+use crate::watch::Audience;
 use crate::{Router, api};
 
 pub(super) async fn answer(router: &Arc<Router>, peer: &Peer, id: u64, question: Inventory) {
@@ -61,7 +62,7 @@ async fn serve(
     tell(named, false);
 
     if question.follow {
-        let watch = router.watch(cover)?;
+        let watch = router.watch(cover, Audience::Clients)?;
         while let Some(response) = poll_fn(|cx| watch.poll_next(cx)).await.transpose()? {
             let changes: Vec<_> = response
                 .changes

@@ -12,6 +12,7 @@ use trunkline_proto::link::v1::{Ask, ask};
 
 use crate::Router;
 use crate::cluster::Peer;
+use crate::dispatch::{Action, Tally, Terms};
 
 /// The inventories under way for one link. They end with it.
 #[derive(Default)]
@@ -41,6 +42,10 @@ impl Router {
                     id
                 });
                 inventories.by_id.insert(id, task);
+            }
+            Some(ask::Kind::Dismiss(address)) => {
+                let action = Action::Disconnect { reason: "the session was closed".to_owned() };
+                self.dispatch_now(action, Terms::default(), vec![address], &Tally::new(None));
             }
             None => inventories.by_id.remove(&id).iter().for_each(AbortHandle::abort),
         }

@@ -9,7 +9,7 @@ use futures_util::future::BoxFuture;
 use tokio::sync::mpsc;
 use tokio::time::{sleep, sleep_until, timeout};
 use tonic::{Status, Streaming};
-use trunkline_model::ServiceName;
+use trunkline_model::{Limits, ServiceName};
 use trunkline_proto::v1::{self, ConsumeRequest, ConsumeResponse, consume_request};
 use trunkline_runtime::OutageLog;
 use trunkline_store::{Consumer, Doorbell, StoreError};
@@ -51,7 +51,7 @@ impl Subscription {
             bell: Some(router.store.doorbell(&service)),
             waiting: None,
             consumer: Consumer { service, name: Uuid::new_v4().to_string() },
-            holdings: Holdings::new(prefetch as usize),
+            holdings: Holdings::new(prefetch as usize, router.config.limits.delivery_attempts),
             renew_at: Instant::now(),
             closing_at: None,
             is_half_closed: false,
@@ -216,6 +216,14 @@ impl Subscription {
             router.store.decide_change(device, &self.consumer.service, *state).await?;
             router.wake(&router.stored_routes(device).await?);
             self.holdings.decided_changes.pop();
+        }
+        if !self.holdings.notices.is_empty() {
+            router.tell_verdicts(&mut self.holdings.notices).await?;
+        }
+        if !self.holdings.given_up.is_empty() {
+            let no_more = Limits { delivery_attempts: 0, ..router.config.limits.clone() };
+            router.store.settle(&self.consumer, &self.holdings.given_up, &no_more).await?;
+            self.holdings.given_up.clear();
         }
         if !self.holdings.settlements.is_empty() {
             router

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use tracing::field::Empty;
-use trunkline_model::{Address, ChangeState, Content};
+use trunkline_model::{Address, ChangeState, Content, Message, Notice, header};
 use trunkline_runtime::span_under;
 use trunkline_runtime::trace::{self, Parent, Span};
 use trunkline_store::{Held, Place, Settlement};
@@ -19,6 +19,11 @@ pub(super) struct Holdings {
     /// Verdicts that devices are to be told of. They are written before the settlements, so that a
     /// router's death in between leads to a repeat and not to a loss.
     pub(super) decided_changes: Vec<(Address, ChangeState)>,
+    /// Likewise, for the clients that await a message's verdict.
+    pub(super) notices: Vec<(Address, Message)>,
+    /// Retries that their clients were told are final, and so must be, whatever attempts were excused.
+    pub(super) given_up: Vec<(Place, Settlement)>,
+    last_attempt: u32,
 }
 
 struct Holding {
@@ -26,6 +31,8 @@ struct Holding {
     attempt: u32,
     since: Instant,
     changed_device: Option<Address>,
+    /// The client that awaits the verdict, and the notice that it would get of acceptance.
+    awaited: Option<Box<(Address, Message)>>,
     span: Option<Span>,
 }
 
@@ -37,13 +44,16 @@ pub(super) enum Verdict {
 }
 
 impl Holdings {
-    pub(super) fn new(prefetch: usize) -> Self {
+    pub(super) fn new(prefetch: usize, last_attempt: u32) -> Self {
         Self {
             held: HashMap::default(),
             bytes: 0,
             prefetch,
             settlements: Vec::new(),
             decided_changes: Vec::new(),
+            notices: Vec::new(),
+            given_up: Vec::new(),
+            last_attempt,
         }
     }
 
@@ -73,14 +83,26 @@ impl Holdings {
         }
         let changed_device =
             matches!(event.content, Content::DeviceChange { .. }).then(|| event.client.clone());
+        let awaited = match &event.content {
+            Content::Message(message) if event.awaits_verdict => {
+                let mut notice = Notice::Accepted.about(event.id.clone(), message.id.clone(), "");
+                notice.headers.extend(
+                    header::IN_NOTICES.iter().filter_map(|&name| {
+                        Some((name.to_owned(), message.header(name)?.to_owned()))
+                    }),
+                );
+                Some(Box::new((event.client.clone(), notice)))
+            }
+            _ => None,
+        };
         self.bytes += place.bytes();
         let earlier = self.held.insert(
             event.id.clone(),
-            Holding { place: *place, attempt: *attempt, since: now, changed_device, span },
+            Holding { place: *place, attempt: *attempt, since: now, changed_device, awaited, span },
         );
         if let Some(earlier) = earlier {
             self.bytes -= earlier.place.bytes();
-            // A receipt can be spooled twice, and one verdict will come for both.
+            // An event can be spooled twice, and one verdict will come for both.
             self.settlements
                 .extend((earlier.place != *place).then_some((earlier.place, Settlement::Done)));
         }
@@ -93,15 +115,33 @@ impl Holdings {
         if let Some(span) = &holding.span {
             span.record("verdict", tracing::field::debug(verdict));
         }
+        let reason = &reason[..reason.floor_char_boundary(REASON_BYTES)];
+        let is_final = verdict != Verdict::Retry || holding.attempt >= self.last_attempt;
+        let awaited = holding.awaited.filter(|_| is_final);
+        let settlements = if awaited.is_some() && verdict == Verdict::Retry {
+            &mut self.given_up
+        } else {
+            &mut self.settlements
+        };
+        if let Some((client, mut notice)) = awaited.map(|awaited| *awaited) {
+            if verdict != Verdict::Accept {
+                let reason = if reason.is_empty() { "the service refused it" } else { reason };
+                notice = Message {
+                    headers: notice.headers,
+                    ..Notice::Refused.about(notice.id, notice.in_reply_to, reason)
+                };
+            }
+            self.notices.push((client, notice));
+        }
         let (settlement, change) = match verdict {
             Verdict::Accept => (Settlement::Done, Some(ChangeState::Accepted)),
             Verdict::Refuse => (Settlement::Done, Some(ChangeState::Refused)),
-            Verdict::Retry => {
-                let reason = reason[..reason.floor_char_boundary(REASON_BYTES)].to_owned();
-                (Settlement::Retry { after: backoff(holding.attempt), reason }, None)
-            }
+            Verdict::Retry => (
+                Settlement::Retry { after: backoff(holding.attempt), reason: reason.to_owned() },
+                None,
+            ),
         };
-        self.settlements.push((holding.place, settlement));
+        settlements.push((holding.place, settlement));
         self.decided_changes.extend(holding.changed_device.zip(change));
         true
     }

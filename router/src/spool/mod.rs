@@ -4,6 +4,7 @@ mod append;
 mod consumer;
 mod holdings;
 mod receipts;
+mod verdicts;
 
 pub(crate) use append::Appender;
 pub(crate) use consumer::Subscription;

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 use tokio::time::sleep;
-use trunkline_model::{Address, Content, Event, Message, Outcome, ServiceName};
+use trunkline_model::{Address, Content, Event, Notice, Outcome, ServiceName};
 use trunkline_runtime::OutageLog;
 use trunkline_store::{Batch, Receipt, Sender, StoreError};
 use uuid::Uuid;
@@ -60,6 +60,7 @@ async fn spool_due(router: &Arc<Router>, sequence: u64) -> Result<usize, StoreEr
             id: format!("receipt.{}", receipt.id.token),
             client: receipt.id.client.clone(),
             expects_reply: false,
+            awaits_verdict: false,
             content: Content::Receipt {
                 message_id: receipt.message_id.clone(),
                 outcome: receipt.outcome,
@@ -87,7 +88,11 @@ async fn spool_due(router: &Arc<Router>, sequence: u64) -> Result<usize, StoreEr
 async fn tell_client(router: Arc<Router>, sender: Address, receipt: Receipt) {
     let tally = Tally::new(None);
     if receipt.outcome == Outcome::Expired {
-        let notice = Message::expiry_notice(Uuid::new_v4().to_string(), receipt.message_id);
+        let notice = Notice::Expired.about(
+            Uuid::new_v4().to_string(),
+            receipt.message_id,
+            "the message expired",
+        );
         router.dispatch_now(
             Action::Deliver(notice),
             Terms::default(),

@@ -29,7 +29,15 @@ struct State {
     last_id: u64,
 }
 
+/// Each has its own share of the watchers.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Audience {
+    Backends,
+    Clients,
+}
+
 struct Watcher {
+    audience: Audience,
     pattern: Pattern,
     view: View,
     /// What is left to send of the snapshot, until the response that completes it has gone.
@@ -49,9 +57,15 @@ pub(crate) struct Watch {
 }
 
 impl Router {
-    pub(crate) fn watch(self: &Arc<Self>, pattern: Pattern) -> Result<Watch, Status> {
+    pub(crate) fn watch(
+        self: &Arc<Self>,
+        pattern: Pattern,
+        audience: Audience,
+    ) -> Result<Watch, Status> {
         let mut state = self.watchers.0.lock();
-        if state.by_id.len() >= MAX_WATCHERS {
+        if state.by_id.values().filter(|watcher| watcher.audience == audience).count()
+            >= MAX_WATCHERS
+        {
             return Err(Status::resource_exhausted(format!(
                 "this router has {MAX_WATCHERS} watchers already"
             )));
@@ -59,6 +73,7 @@ impl Router {
         state.last_id += 1;
         let (id, view, all_heard_at) = (state.last_id, View::default(), Instant::now());
         let watcher = Watcher {
+            audience,
             pattern,
             view,
             snapshot: None,

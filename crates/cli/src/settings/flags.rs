@@ -5,13 +5,15 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, Parser, ValueEnum};
+use clap::{Args, Parser, Subcommand, ValueEnum};
 use ipnet::IpNet;
+use trunkline_client::{Backend, Certificate, ClientTlsConfig};
 use trunkline_model::{AccessRule, ServiceName};
 
+use super::auth::{Lime, Mats, Tokens};
 use super::limits::LimitFlags;
 use super::tls::{ClientTls, LinkTls, RouterTls};
-use super::values;
+use super::{SecretName, Secrets, read_file, values};
 
 /// A real-time relay between WebSocket clients and gRPC backends
 #[derive(Parser)]
@@ -26,6 +28,8 @@ pub enum Command {
     /// Hold client connections
     #[command(after_help = AFTER_HELP)]
     Node(NodeSettings),
+    /// Make, change, show, delete and list LIME's accounts
+    Account(AccountSettings),
     /// Make whichever secrets a folder lacks, for --secrets-dir
     Secrets(SecretsSettings),
     /// Make a local authority and certificates from it, to try TLS out
@@ -40,7 +44,8 @@ Secrets come only from the environment, or from a file named in the same variabl
   TRUNKLINE_CLUSTER_SECRET   routers and nodes
   TRUNKLINE_API_KEY          routers
   TRUNKLINE_DEVICE_SECRET    nodes; also _NEXT and _PREVIOUS, for a rotation
-  TRUNKLINE_REDIS_PASSWORD   if Redis needs one; also TRUNKLINE_REDIS_SENTINEL_PASSWORD";
+    TRUNKLINE_JWT_SECRET       nodes, to accept HS256 tokens
+TRUNKLINE_REDIS_PASSWORD   if Redis needs one; also TRUNKLINE_REDIS_SENTINEL_PASSWORD";
 
 #[derive(Args)]
 pub struct DevSettings {
@@ -109,6 +114,74 @@ pub struct NodeSettings {
     pub link_tls: LinkTls,
     #[command(flatten)]
     pub common: Common,
+}
+
+#[derive(Args)]
+pub struct AccountSettings {
+    #[command(subcommand)]
+    pub action: AccountAction,
+    #[command(flatten)]
+    pub api: ApiSettings,
+}
+
+#[derive(Subcommand)]
+pub enum AccountAction {
+    /// Make an account, or change it
+    #[command(after_help = "Example: trunkline account set ana@example.com --password")]
+    Set {
+        /// name@domain
+        identity: String,
+        /// Read a password from the terminal, or from standard input
+        #[arg(long)]
+        password: bool,
+        /// Make an access key, and print it
+        #[arg(long)]
+        new_key: bool,
+        /// How many messages from other clients may wait for it
+        #[arg(long, value_name = "N")]
+        inbox_size: Option<u64>,
+    },
+    /// Show an account
+    Show {
+        /// name@domain
+        identity: String,
+    },
+    /// Delete an account with its contacts and mail, and close its sessions
+    Delete {
+        /// name@domain
+        identity: String,
+    },
+    /// List the accounts
+    List,
+}
+
+/// How a subcommand reaches a cluster. The key is TRUNKLINE_API_KEY.
+#[derive(Args)]
+pub struct ApiSettings {
+    /// A router's gRPC address
+    #[arg(long, global = true, value_name = "HOST:PORT", value_parser = values::host_and_port, default_value = "127.0.0.1:50051")]
+    api: String,
+    /// Use TLS, to a router whose certificate is from this authority
+    #[arg(long, global = true, value_name = "FILE")]
+    api_ca: Option<PathBuf>,
+    /// A folder with the file api-key, if the environment lacks the key
+    #[arg(long, global = true, value_name = "FOLDER")]
+    secrets_dir: Option<PathBuf>,
+}
+
+impl ApiSettings {
+    pub fn backend(&self) -> anyhow::Result<Backend> {
+        let secrets = Secrets::load(self.secrets_dir.as_deref())?;
+        let key = secrets.get(SecretName::ApiKey).map(|key| key.expose());
+        Ok(match read_file("--api-ca", &self.api_ca)? {
+            Some(pem) => Backend::with_tls(
+                &self.api,
+                key,
+                ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem)),
+            )?,
+            None => Backend::new(&self.api, key)?,
+        })
+    }
 }
 
 #[derive(Args)]
@@ -184,6 +257,12 @@ pub struct Clients {
     pub drain_time: Duration,
     #[command(flatten)]
     pub tls: ClientTls,
+    #[command(flatten)]
+    pub tokens: Tokens,
+    #[command(flatten)]
+    pub lime: Lime,
+    #[command(flatten)]
+    pub mats: Mats,
 }
 
 #[derive(Args)]

@@ -57,6 +57,21 @@ pub struct LimitFlags {
     /// How many changes a presence watcher may be behind, beyond one for each client that it sees
     #[arg(long, value_name = "N", value_parser = values::count::<u32>, default_value_t = DEFAULT.watch_backlog as u32)]
     max_watch_backlog: u32,
+    /// The most contacts, delegations, groups or observers of one LIME identity, and members of a group
+    #[arg(long, value_name = "N", value_parser = values::count::<usize>, default_value_t = DEFAULT.list_items)]
+    max_list_items: usize,
+    /// The most bytes in one such list
+    #[arg(long, value_name = "SIZE", value_parser = values::size, default_value = show_size(DEFAULT.list_bytes))]
+    max_list_bytes: usize,
+    /// How long a MatsSocket session outlasts its socket
+    #[arg(long, value_name = "TIME", value_parser = values::seconds, default_value = show_time(DEFAULT.session_time))]
+    session_time: Duration,
+    /// The most MatsSocket sessions of one user, attached or not
+    #[arg(long, value_name = "N", value_parser = values::count::<usize>, default_value_t = DEFAULT.sessions_per_user)]
+    max_sessions: usize,
+    /// How deeply the JSON in a client's frame may nest
+    #[arg(long, value_name = "N", value_parser = values::count::<usize>, default_value_t = DEFAULT.json_depth)]
+    max_json_depth: usize,
     /// The most events in one service's spool
     #[arg(long, value_name = "N", value_parser = values::count::<u64>, default_value_t = DEFAULT.spool_messages)]
     max_spool_messages: u64,
@@ -92,6 +107,11 @@ impl From<&LimitFlags> for Limits {
             history_time: flags.history_time,
             subscriptions: flags.max_subscriptions,
             watch_backlog: flags.max_watch_backlog as usize,
+            list_items: flags.max_list_items,
+            list_bytes: flags.max_list_bytes,
+            session_time: flags.session_time,
+            sessions_per_user: flags.max_sessions,
+            json_depth: flags.max_json_depth,
             spool_messages: flags.max_spool_messages,
             spool_bytes: flags.max_spool_bytes as u64,
             delivery_attempts: flags.max_attempts,

@@ -1,6 +1,7 @@
 //! Settings. Each is a flag, a `TRUNKLINE_*` variable and a key in the config file, in that order
 //! of precedence; secrets are variables alone.
 
+mod auth;
 mod flags;
 mod limits;
 mod secrets;
@@ -8,9 +9,20 @@ mod sources;
 mod tls;
 mod values;
 
+use std::path::PathBuf;
+
+use anyhow::Context;
 pub use flags::{
-    CertsSettings, Clients, Command, Common, DevSettings, HealthSettings, NodeSettings,
-    RouterSettings, Routing, SecretsSettings,
+    AccountAction, AccountSettings, CertsSettings, Clients, Command, Common, DevSettings,
+    HealthSettings, NodeSettings, RouterSettings, Routing, SecretsSettings,
 };
 pub use secrets::{SecretName, Secrets};
 pub use sources::load;
+
+/// The contents of the file that a flag names, if it names one.
+pub fn read_file(flag: &str, path: &Option<PathBuf>) -> anyhow::Result<Option<Vec<u8>>> {
+    let read = |path: &PathBuf| {
+        std::fs::read(path).with_context(|| format!("{flag}: cannot read {}", path.display()))
+    };
+    path.as_ref().map(read).transpose()
+}

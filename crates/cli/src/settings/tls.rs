@@ -15,7 +15,7 @@ pub struct ClientTls {
     /// Where clients connect with TLS
     #[arg(long, value_name = "ADDR", value_parser = values::listen)]
     pub tls_listen: Option<SocketAddr>,
-    /// The certificate chain for --tls-listen
+    /// The certificate chain for --tls-listen and --lime-listen
     #[arg(long, value_name = "FILE")]
     tls_cert: Option<PathBuf>,
     /// Its private key
@@ -29,7 +29,7 @@ pub struct ClientTls {
     client_crl: Option<PathBuf>,
     /// Refuse a TLS client that shows none
     #[arg(long, value_name = "BOOL", num_args = 0..=1, default_value = "false", default_missing_value = "true", action = clap::ArgAction::Set)]
-    require_client_cert: bool,
+    pub require_client_cert: bool,
 }
 
 #[derive(Args)]
@@ -73,7 +73,8 @@ impl ClientTls {
     pub fn acceptor(
         &self,
         certificates: &mut Certificates,
-    ) -> Result<Option<(SocketAddr, Acceptor)>> {
+        has_lime_listener: bool,
+    ) -> Result<Option<Acceptor>> {
         if self.client_ca.is_none() && (self.require_client_cert || self.client_crl.is_some()) {
             bail!("--require-client-cert and --client-crl need --client-ca");
         }
@@ -83,16 +84,15 @@ impl ClientTls {
             revocation_lists,
             required,
         });
-        match (self.tls_listen, identity("--tls", &self.tls_cert, &self.tls_key)?) {
-            (None, None) if self.client_ca.is_none() => Ok(None),
-            (None, _) => bail!("--tls-cert, --tls-key and --client-ca need --tls-listen"),
-            (Some(_), None) => bail!("--tls-listen needs --tls-cert and --tls-key"),
-            (Some(address), Some(identity)) => {
+        match identity("--tls", &self.tls_cert, &self.tls_key)? {
+            None if self.tls_listen.is_none() && self.client_ca.is_none() => Ok(None),
+            _ if self.tls_listen.is_none() && !has_lime_listener => {
+                bail!("--tls-cert, --tls-key and --client-ca need --tls-listen or --lime-listen")
+            }
+            None => bail!("--tls-listen and --client-ca need --tls-cert and --tls-key"),
+            Some(identity) => {
                 let acceptor = certificates.acceptor("client", "http/1.1", identity, clients);
-                Ok(Some((
-                    address,
-                    acceptor.context("--tls-cert, --tls-key, --client-ca or --client-crl")?,
-                )))
+                acceptor.map(Some).context("--tls-cert, --tls-key, --client-ca or --client-crl")
             }
         }
     }

@@ -43,6 +43,16 @@ pub fn http_url(text: &str) -> Parsed<String> {
     authority.map(|_| text.to_owned()).ok_or("expected http://HOST:PORT")
 }
 
+pub fn origin(text: &str) -> Parsed<String> {
+    let origin = text.trim().trim_end_matches('/');
+    let is_origin = origin
+        .split_once("://")
+        .is_some_and(|(scheme, rest)| host(scheme).is_ok() && host(rest).is_ok());
+    is_origin
+        .then(|| origin.to_owned())
+        .ok_or("expected an origin with no path, such as https://shop.example.com")
+}
+
 pub fn ratio(text: &str) -> Parsed<f64> {
     text.parse()
         .ok()

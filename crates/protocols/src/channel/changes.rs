@@ -83,7 +83,7 @@ impl Changes {
     ) {
         if recorded {
             let content = Content::DeviceChange { old };
-            out.push(Output::Post(Post { service, content, expects_reply: false }));
+            out.push(Output::Post(Post::new(service, content)));
         } else {
             self.handle_posted(service, false, out);
         }

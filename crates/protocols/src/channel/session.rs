@@ -156,15 +156,10 @@ impl ChannelSession {
             return Err(Close::new(CloseCause::Redirected, format!("connect to {host}")));
         }
         self.phase = Phase::LoggingIn { id, is_new };
-        out.push(Output::Login(Login {
-            address: Address::device(id),
-            predecessor: old.map(Address::device),
-            issued_at: None,
-            abilities: Abilities {
-                takes_calls: self.version == Version::V2,
-                ..Abilities::default()
-            },
-        }));
+        let abilities =
+            Abilities { takes_calls: self.version == Version::V2, ..Abilities::default() };
+        let login = Login::new(Address::device(id), abilities);
+        out.push(Output::Login(Login { predecessor: old.map(Address::device), ..login }));
         Ok(())
     }
 
@@ -183,11 +178,7 @@ impl ChannelSession {
         self.remember_spelling(&service);
         let message =
             Message { id: id.to_owned(), service: service.to_string(), body, ..Message::default() };
-        out.push(Output::Post(Post {
-            service,
-            content: Content::Message(message),
-            expects_reply: false,
-        }));
+        out.push(Output::Post(Post::new(service, Content::Message(message))));
         Ok(())
     }
 
@@ -254,7 +245,7 @@ impl Session for ChannelSession {
         match result {
             Ok(()) if is_new => say(Reply::AuthNew { id, key: &self.config.keys.issue(id) }, out),
             Ok(()) => say(Reply::AuthSuccess, out),
-            Err(LoginRefusal::Full | LoginRefusal::Unavailable) => {
+            Err(LoginRefusal::Full | LoginRefusal::Unavailable | LoginRefusal::Taken) => {
                 self.phase = Phase::AwaitingAuth;
                 return say(Reply::AuthRetry, out);
             }
@@ -294,7 +285,7 @@ impl Session for ChannelSession {
             liveness.wrote(now);
         }
         let reply = match delivery {
-            Delivery::Message(message) => {
+            Delivery::Message(message) | Delivery::Tracked { message, .. } => {
                 Reply::Incoming { version: self.version, service: self.spelling(message), message }
             }
             Delivery::Call { number, request, .. } => {
@@ -310,6 +301,7 @@ impl Session for ChannelSession {
         &mut self,
         topic: &TopicName,
         result: Result<Position, SubscribeRefusal>,
+        _now: Instant,
         out: &mut Outputs<Self>,
     ) {
         say(

@@ -169,6 +169,8 @@ fn a_new_device_is_answered_only_once_it_is_reachable() {
             address: Address::device(FRESH),
             predecessor: None,
             issued_at: None,
+            yields: false,
+            reception: Default::default(),
             abilities: Default::default()
         })]
     );
@@ -356,6 +358,8 @@ fn a_revoked_key_is_invalid_and_an_outdated_one_is_checked_under_both_ids() {
         address: Address::device(successor()),
         predecessor: Some(Address::device(OLD)),
         issued_at: None,
+        yields: false,
+        reception: Default::default(),
         abilities: Default::default(),
     };
     assert_eq!(harness.says(&format!("AUTH:{OLD}:{}", old_key())), [Output::Login(login)]);

@@ -6,10 +6,11 @@ use serde_json::{Value, json};
 use trunkline_model::{Address, Pattern};
 
 use super::outgoing::{FRESH_FOR, Outgoing};
-use super::packet::{Subject, object};
+use super::packet::Subject;
 use super::uri::Uri;
 use super::{CthunConfig, Dialect, kind};
 use crate::Frame;
+use crate::json::object;
 
 /// Writes to one client.
 pub(super) struct Broker<'a> {

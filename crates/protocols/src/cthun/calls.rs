@@ -8,7 +8,7 @@ use trunkline_model::{Message, ServiceName};
 
 use super::Dialect;
 use super::outgoing::wire_id;
-use super::packet::object;
+use crate::json::object;
 
 #[derive(Default)]
 pub(super) struct Calls(VecDeque<Pending>);

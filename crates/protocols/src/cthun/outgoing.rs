@@ -14,6 +14,7 @@ use super::packet::{Debug, Subject};
 use super::uri::Uri;
 use super::{Dialect, kind};
 use crate::Frame;
+use crate::json::to_json;
 
 pub(super) struct Outgoing<'a> {
     pub(super) id: &'a str,
@@ -129,10 +130,6 @@ pub(super) fn wire_id(id: &str, dialect: Dialect) -> Cow<'_, str> {
 
 pub(super) fn write_time(time: SystemTime) -> String {
     humantime::format_rfc3339_millis(time.clamp(UNIX_EPOCH, UNIX_EPOCH + END_OF_9999)).to_string()
-}
-
-pub(super) fn to_json(value: &impl Serialize) -> Vec<u8> {
-    serde_json::to_vec(value).expect("these types hold only strings, and have no maps")
 }
 
 /// The expiry of a message that has none of its own. Clients ignore it, or should see it as fresh.

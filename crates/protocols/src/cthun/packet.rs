@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use time::format_description::well_known::Iso8601;
 use time::{OffsetDateTime, PrimitiveDateTime};
@@ -10,6 +10,7 @@ use time::{OffsetDateTime, PrimitiveDateTime};
 use super::Dialect;
 use super::chunks::Chunks;
 use super::uri::Uri;
+use crate::json::{object, present};
 
 #[derive(Debug)]
 pub(super) struct Packet<'a> {
@@ -160,21 +161,6 @@ struct Json<'a> {
     in_reply_to: Option<String>,
     #[serde(default, borrow, deserialize_with = "present")]
     data: Option<&'a RawValue>,
-}
-
-/// An optional field may be left out, but `null` is not another way to say so.
-fn present<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
-    deserializer: D,
-) -> Result<Option<T>, D::Error> {
-    T::deserialize(deserializer).map(Some)
-}
-
-/// serde would also take an array of the fields' values.
-pub(super) fn object<'a, T: Deserialize<'a>>(json: &'a [u8]) -> Result<T, String> {
-    if !json.trim_ascii_start().starts_with(b"{") {
-        return Err("expected a JSON object".to_owned());
-    }
-    serde_json::from_slice(json).map_err(|error| error.to_string())
 }
 
 /// A time without an offset is taken as UTC.

@@ -6,11 +6,12 @@ use serde::Deserialize;
 use serde_json::json;
 use trunkline_model::{Limits, Message};
 
-use super::outgoing::{FRESH_FOR, Outgoing, to_json, write_time};
-use super::packet::{Debug, Hop, Packet, Subject, object, parse_time};
+use super::outgoing::{FRESH_FOR, Outgoing, write_time};
+use super::packet::{Debug, Hop, Packet, Subject, parse_time};
 use super::uri::{SERVER, Uri};
 use super::{CthunConfig, Dialect, kind};
 use crate::Frame;
+use crate::json::{object, to_json};
 
 /// The error says which limit the packet is over.
 pub(super) fn to_message(packet: &Packet<'_>, config: &CthunConfig) -> Result<Message, String> {
@@ -80,7 +81,7 @@ pub(super) fn to_frame(
         kind: if message.kind.is_empty() { &message.service } else { &message.kind },
         sender: match &message.sender {
             Some(client) => Uri::of(client),
-            None if message.is_expiry_notice() => Uri::broker(),
+            None if message.notice().is_some() => Uri::broker(),
             None => Uri::service(&message.service),
         },
         targets: targets.unwrap_or_else(|| vec![recipient.clone()]),
@@ -92,7 +93,7 @@ pub(super) fn to_frame(
         debug,
     };
     let subject = Subject { id: message.in_reply_to.clone(), kind: String::new() };
-    if message.is_expiry_notice() && dialect != Dialect::Pcp2 {
+    if message.notice().is_some() && dialect != Dialect::Pcp2 {
         (outgoing.in_reply_to, outgoing.debug) = (None, Vec::new());
         outgoing.set_data(kind::TTL_EXPIRED, &json!({ "id": subject.id }));
     } else if !message.error.is_empty() {

@@ -8,7 +8,7 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::task::Poll;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures_util::{pending, poll};
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
@@ -170,11 +170,13 @@ impl Acceptor {
         let Some((leaf, intermediates)) = stream.client_chain().and_then(<[_]>::split_first) else {
             return false;
         };
-        let verdict = self.current.current().verifier.verify_client_cert(
-            leaf,
-            intermediates,
-            UnixTime::now(),
-        );
+        // Expiry is checked first, and would hide a revocation.
+        let last_second = x509_parser::parse_x509_certificate(leaf)
+            .map_or(u64::MAX, |(_, leaf)| leaf.validity().not_after.timestamp().unsigned_abs());
+        let at = UnixTime::since_unix_epoch(Duration::from_secs(
+            UnixTime::now().as_secs().min(last_second),
+        ));
+        let verdict = self.current.current().verifier.verify_client_cert(leaf, intermediates, at);
         matches!(
             verdict,
             Err(rustls::Error::InvalidCertificate(

@@ -168,6 +168,15 @@ impl Mailboxes for MemoryStore {
         Ok(fitting.map(|stored| stored.letter.clone()).collect())
     }
 
+    async fn discard_mail(&self, mailbox: &Address) -> Result<(), StoreError> {
+        let mut table = self.mail.lock();
+        let Mail { letters, ids } = table.mail(mailbox, Instant::now());
+        for (_, stored) in letters.extract_if(.., |_, stored| stored.mailbox == *mailbox) {
+            ids.remove(&id_key(mailbox, &stored.letter.message));
+        }
+        Ok(())
+    }
+
     async fn mail_state(
         &self,
         mailbox: &Address,

@@ -5,6 +5,7 @@ mod leases;
 mod mailboxes;
 mod presence;
 mod receipts;
+mod records;
 mod spools;
 mod topics;
 
@@ -19,6 +20,7 @@ pub struct MemoryStore {
     leases: Mutex<leases::Table>,
     mail: Mutex<mailboxes::Table>,
     receipts: Mutex<receipts::Table>,
+    shelves: Mutex<records::Table>,
     spools: spools::Table,
     topics: Mutex<topics::Table>,
 }

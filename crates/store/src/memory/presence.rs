@@ -2,14 +2,14 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::Bound;
 
 use async_trait::async_trait;
-use trunkline_model::{Address, ConnectionId, Fence, NodeId, Presence, Route};
+use trunkline_model::{Address, ConnectionId, Fence, NodeId, Presence, Reception, Route};
 
 use super::{MemoryStore, after};
 use crate::{Claim, Directory, Registration, StoreError};
 
 #[derive(Default)]
 pub(super) struct Table {
-    routes: BTreeMap<Address, Vec<(Fence, ConnectionId)>>,
+    routes: BTreeMap<Address, Vec<(Fence, ConnectionId, Reception)>>,
     listings: HashMap<NodeId, BTreeMap<Address, Vec<Presence>>>,
     /// With when, in microseconds.
     revoked: HashMap<Address, u64>,
@@ -31,21 +31,21 @@ impl Table {
             return Registration::Revoked;
         }
         let routes = self.routes.entry(client.address.clone()).or_default();
-        let others = routes.iter().filter(|(_, connection)| *connection != client.connection);
-        let highest = others.clone().map(|&(fence, _)| fence).max().unwrap_or_default();
-        let displaced = others.map(|(_, connection)| connection.node.clone()).collect();
+        let others = routes.iter().filter(|(_, connection, _)| *connection != client.connection);
+        let highest = others.clone().map(|&(fence, ..)| fence).max().unwrap_or_default();
+        let displaced = others.map(|(_, connection, _)| connection.node.clone()).collect();
         let fence = fence.unwrap_or_else(|| Fence(after(highest.0)));
-        if highest >= fence {
+        if highest >= fence || (claim.yields && highest != Fence::default()) {
             return Registration::Lost { to: highest };
         }
-        routes.retain(|(_, connection)| *connection != client.connection);
-        routes.push((fence, client.connection.clone()));
+        routes.retain(|(_, connection, _)| *connection != client.connection);
+        routes.push((fence, client.connection.clone(), claim.reception));
         Registration::Won { fence, displaced, has_news }
     }
 
     fn remove(&mut self, client: &Presence) {
         if let Some(routes) = self.routes.get_mut(&client.address) {
-            routes.retain(|(_, connection)| *connection != client.connection);
+            routes.retain(|(_, connection, _)| *connection != client.connection);
             if routes.is_empty() {
                 self.routes.remove(&client.address);
             }
@@ -88,10 +88,11 @@ impl Directory for MemoryStore {
         let instances = beginning_with(&table.routes, identity, None)
             .filter(|(address, _)| address.identity() == identity);
         let routes = instances.flat_map(|(address, routes)| {
-            routes.iter().map(|(fence, owner)| Route {
+            routes.iter().map(|(fence, owner, reception)| Route {
                 address: address.clone(),
                 node: owner.node.clone(),
                 fence: *fence,
+                reception: *reception,
             })
         });
         Ok(routes.collect())

@@ -42,6 +42,8 @@ struct Spool {
     /// When each consumer's lease lapses.
     consumers: HashMap<String, Instant>,
     sources: HashMap<String, Source>,
+    /// When each event that may be repeated was taken.
+    recent: HashMap<String, Instant>,
     dead: VecDeque<(DeadLetter, usize)>,
     dead_bytes: u64,
     bell: Arc<Notify>,
@@ -82,12 +84,19 @@ impl Spool {
     }
 
     fn push(&mut self, event: &Event, limits: &Limits) -> bool {
+        if self.recent.contains_key(&event.id) {
+            return true;
+        }
         let bytes = encode_event(event).len();
         if self.entries.len() as u64 >= limits.spool_messages
             || self.bytes + bytes as u64 > limits.spool_bytes
         {
             return false;
         }
+        if self.recent.len() == self.recent.capacity() {
+            self.recent.retain(|_, taken_at| taken_at.elapsed() < SOURCE_MEMORY);
+        }
+        self.recent.extend(event.may_be_repeated().then(|| (event.id.clone(), Instant::now())));
         self.bytes += bytes as u64;
         self.last_position += 1;
         self.entries.insert(

@@ -2,6 +2,8 @@
 
 use trunkline_model::{Address, NodeId, ServiceName, TopicName};
 
+use crate::Shelf;
+
 pub(super) const LAYOUT_VERSION: &str = "1";
 
 pub(super) const LAYOUT: &str = "tl:{cluster}:layout";
@@ -17,6 +19,10 @@ pub(super) fn identity(address: &Address, part: &str) -> String {
 
 pub(super) fn identity_parts(address: &Address, parts: &[&str]) -> Vec<String> {
     parts.iter().map(|part| identity(address, part)).collect()
+}
+
+pub(super) fn shelf(Shelf { owner, name }: &Shelf) -> String {
+    format!("tl:{{{}}}:shelf:{name}", tag(owner))
 }
 
 pub(super) fn node_clients(node: &NodeId) -> String {

@@ -14,6 +14,7 @@ use crate::{
 
 static DEPOSIT: Script = script!(grows: "clock", "receipt", "mail", "mail_deposit");
 static EXCHANGE: Script = script!("clock", "receipt", "mail", "mail_exchange");
+static DISCARD: Script = script!("clock", "receipt", "mail", "mail_discard");
 static STATE: Script = script!("clock", "receipt", "mail", "mail_state");
 
 #[async_trait]
@@ -119,6 +120,11 @@ impl Mailboxes for RedisStore {
             })
         };
         rows.into_iter().map(letter).collect()
+    }
+
+    async fn discard_mail(&self, mailbox: &Address) -> Result<(), StoreError> {
+        let call = DISCARD.call(&mail_keys(mailbox)).arg(millis(ID_MEMORY));
+        self.redis.run(&call.arg(mailbox.instance().unwrap_or_default())).await
     }
 
     async fn mail_state(

@@ -8,6 +8,7 @@ mod leases;
 mod mailboxes;
 mod presence;
 mod receipts;
+mod records;
 mod script;
 mod spools;
 mod topics;

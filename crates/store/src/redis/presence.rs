@@ -4,7 +4,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use async_trait::async_trait;
 use futures_util::future::{join, join_all, try_join_all};
 use redis::cmd;
-use trunkline_model::{Address, ConnectionId, Fence, NodeId, Presence, Route};
+use trunkline_model::{Address, ConnectionId, Fence, NodeId, Presence, Reception, Route};
 
 use super::script::{Call, Script, script};
 use super::{RedisStore, keys};
@@ -77,6 +77,10 @@ impl RedisStore {
         let call =
             route_call(&REGISTER, &["routes", "revoked", "mail-order", "changes"], &claim.client);
         let call = call.arg(claim.fence.unwrap_or_default().0).arg(claim.good_since());
+        let reception = Some(claim.reception.to_bits()).filter(|&bits| bits != 0);
+        let call = call
+            .arg(claim.yields)
+            .arg(reception.map(|bits| format!(" {bits}")).unwrap_or_default());
         Ok(match self.redis.run::<Option<(bool, u64, Vec<String>, bool)>>(&call).await? {
             Some((true, fence, displaced, has_news)) => Registration::Won {
                 fence: Fence(fence),
@@ -117,7 +121,9 @@ pub(super) fn parse_routes(
             "" => identity.bare(),
             _ => format!("{}/{instance}", identity.identity()).parse().ok()?,
         };
-        Some(Route { address, node, fence })
+        let reception =
+            Reception::from_bits(fields.nth(1).map_or(Some(0), |bits| bits.parse().ok())?);
+        Some(Route { address, node, fence, reception })
     };
     let records = rows.iter().flat_map(|(instance, records)| {
         records.split_terminator(';').map(move |record| (instance, record))

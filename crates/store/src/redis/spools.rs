@@ -46,6 +46,7 @@ impl Spools for RedisStore {
         limits: &Limits,
     ) -> Result<Option<Vec<usize>>, StoreError> {
         let mut all_keys = spool_keys(service);
+        all_keys.push(keys::spool(service, "recent"));
         all_keys.extend(
             batches.iter().map(|batch| keys::spool(service, &format!("from:{}", batch.source))),
         );
@@ -56,7 +57,13 @@ impl Spools for RedisStore {
             .arg(millis(SOURCE_MEMORY));
         for batch in batches {
             call = call.arg(batch.sequence).arg(batch.events.len());
-            call = batch.events.iter().map(encode_event).fold(call, Call::arg);
+            for event in &batch.events {
+                call = call.arg(encode_event(event)).arg(if event.may_be_repeated() {
+                    &event.id
+                } else {
+                    ""
+                });
+            }
         }
         self.redis.run(&call).await
     }

@@ -1,6 +1,6 @@
 //! Tying a connection to a URI that its certificate allows.
 
-use trunkline_model::Abilities;
+use trunkline_model::{Abilities, Format};
 
 use super::{CthunSession, Peer, Phase};
 use crate::cthun::broker::Broker;
@@ -84,7 +84,7 @@ impl CthunSession {
                 );
             }
             Err(LoginRefusal::Full) => "the node has max-connections clients; try again",
-            Err(LoginRefusal::Unavailable) => "the node cannot register a client now; try again",
+            Err(_) => "the node cannot register a client now; try again",
         };
         if let Some(id) = request {
             self.complain(
@@ -130,15 +130,12 @@ fn login(peer: &Peer, uri: &Uri, dialect: Dialect) -> Result<Login, String> {
     }
     let abilities = Abilities {
         takes_calls: true,
-        needs_json: dialect == Dialect::Pcp2,
+        acknowledges: false,
+        format: if dialect == Dialect::Pcp2 { Format::Json } else { Format::Opaque },
         largest_body: peer.is_cpp.then_some(CPP_BODY_BYTES),
     };
-    Ok(Login {
-        address: uri.claim()?,
-        predecessor: None,
-        issued_at: peer.certificate.as_ref().map(|(_, issued_at)| *issued_at),
-        abilities,
-    })
+    let issued_at = peer.certificate.as_ref().map(|(_, issued_at)| *issued_at);
+    Ok(Login { issued_at, ..Login::new(uri.claim()?, abilities) })
 }
 
 /// Leaves room for the largest envelope and debug chunks, however they are escaped.

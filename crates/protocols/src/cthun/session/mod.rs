@@ -15,7 +15,8 @@ use super::packet::{Packet, Subject, Unreadable};
 use super::uri::Uri;
 use super::{CthunConfig, Dialect, kind, translate};
 use crate::{
-    Close, CloseCause, Delivery, Forwarded, LoginRefusal, Output, Outputs, Post, Received, Session,
+    Close, CloseCause, Delivery, End, Forwarded, LoginRefusal, Output, Outputs, Post, Received,
+    Session,
 };
 
 /// What the connection's handshakes say of the client.
@@ -160,7 +161,7 @@ impl Session for CthunSession {
     fn handle_delivery(&mut self, delivery: Delivery<'_>, now: Instant, out: &mut Outputs<Self>) {
         let Phase::Open(own) = &self.phase else { return };
         let message = match delivery {
-            Delivery::Message(message) => message,
+            Delivery::Message(message) | Delivery::Tracked { message, .. } => message,
             Delivery::Call { number, until, request } => {
                 self.calls.begin(number, until, request, self.dialect, now);
                 request
@@ -189,6 +190,11 @@ impl Session for CthunSession {
 
     fn handle_last_words(&mut self, frame: Received<'_>, now: Instant, out: &mut Outputs<Self>) {
         self.handle_frame(frame, now, out);
+        self.send_without_report(out);
+    }
+
+    fn handle_end(&mut self, _end: End<'_>, _now: Instant, out: &mut Outputs<Self>) {
+        self.send_without_report(out);
     }
 
     fn handle_timeout(&mut self, _now: Instant, out: &mut Outputs<Self>) {

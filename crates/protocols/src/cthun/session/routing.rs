@@ -1,8 +1,9 @@
 //! Where an associated client's messages go, and what it is told of them.
 
+use std::collections::HashSet;
 use std::time::Instant;
 
-use trunkline_model::{Address, Content, Message, Outcome, ServiceName, Target};
+use trunkline_model::{Address, Content, Fate, Message, Outcome, ServiceName, Target};
 
 use super::{CthunSession, Request};
 use crate::cthun::broker::Query;
@@ -68,6 +69,8 @@ impl CthunSession {
                 Destination::Clients(target) => clients.push(target),
             }
         }
+        let mut seen = HashSet::new();
+        clients.retain(|target| seen.insert(target.clone()));
         let message = to_message(packet, &self.config)?;
         let report = packet.wants_report.then(|| report_request(&clients, &packet.kind));
 
@@ -79,7 +82,12 @@ impl CthunSession {
             let ttl = packet
                 .expires
                 .and_then(|expires| expires.duration_since((self.config.wall_clock)()).ok());
-            sends.push(Output::Forward(Forward { targets: clients, message, ttl }));
+            sends.push(Output::Forward(Forward {
+                targets: clients,
+                message,
+                ttl,
+                selective: false,
+            }));
         }
         match report {
             Some(request) => {
@@ -127,15 +135,24 @@ impl CthunSession {
         }
     }
 
+    pub(super) fn send_without_report(&mut self, out: &mut Outputs<Self>) {
+        if let Some(Asked::Report { held, .. }) = self.asked.take().map(|asked| *asked) {
+            out.extend(held);
+        }
+    }
+
     pub(super) fn report_failures(
         &self,
-        Forwarded { id, kind, failures }: Forwarded,
+        Forwarded { id, kind, mut failures }: Forwarded,
         out: &mut Outputs<Self>,
     ) {
         let subject = Subject { id, kind };
-        for (target, fate) in failures {
+        failures.retain(|failure| {
+            !matches!(failure, (Target::Wildcard(_), Fate { outcome: Outcome::Offline, .. }))
+        });
+        let others = failures.len().saturating_sub(MAX_ERRORS);
+        for (target, fate) in failures.into_iter().take(MAX_ERRORS) {
             let description = match (&target, fate.outcome) {
-                (Target::Wildcard(_), Outcome::Offline) => continue,
                 (_, Outcome::Offline) if self.dialect == Dialect::Pcp2 => {
                     "Not connected.".to_owned()
                 }
@@ -151,6 +168,13 @@ impl CthunSession {
             };
             self.complain(&subject, &description, out);
         }
+        if others > 0 {
+            self.complain(
+                &subject,
+                &format!("Message not delivered to {others} more targets"),
+                out,
+            );
+        }
     }
 
     fn reply_or_post(
@@ -161,11 +185,7 @@ impl CthunSession {
     ) -> Output<Request> {
         let Some(call) = self.calls.take_answered(service, &message, now) else {
             message.service = service.to_string();
-            return Output::Post(Post {
-                service: service.clone(),
-                content: Content::Message(message),
-                expects_reply: false,
-            });
+            return Output::Post(Post::new(service.clone(), Content::Message(message)));
         };
         if message.kind == kind::RPC_ERROR {
             message.error = Failure::read(&message.body)
@@ -198,3 +218,5 @@ fn report_request(targets: &[Target], kind: &str) -> Request {
 
 /// Each gets a copy of the data.
 const MAX_SERVICES: usize = 16;
+/// So that one frame cannot call forth megabytes of answers.
+const MAX_ERRORS: usize = 16;

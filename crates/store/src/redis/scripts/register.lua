@@ -1,7 +1,9 @@
--- An instance has a route, "<fence> <node> <serial>;", for each connection that has not been removed.
+-- An instance has a route, "<fence> <node> <serial>[ <reception>];", for each connection that has not
+-- been removed.
 -- Returns {won, the owner's fence, the nodes of the others, has news}, or nothing if revoked.
 local routes, revoked, mail_order, changes = unpack(KEYS)
 local instance, connection, fence, good_since = ARGV[1], ARGV[2], tonumber(ARGV[3]), tonumber(ARGV[4])
+local yields, reception = ARGV[5] == '1', ARGV[6]
 
 -- Nearly always none of these exists, and one call says so.
 local has_news = math.min(redis.call('EXISTS', revoked, mail_order, changes), 1)
@@ -11,17 +13,18 @@ end
 
 local before = redis.call('HGET', routes, instance) or ''
 local others, nodes, highest = '', {}, 0
-for route, other_fence, node, serial in string.gmatch(before, '((%d+) (%S+) (%d+);)') do
+for route, other_fence, node, serial in string.gmatch(before, '((%d+) (%S+) (%d+)[^;]*;)') do
   if node .. ' ' .. serial ~= connection then
     others, nodes[#nodes + 1], highest = others .. route, node, math.max(highest, tonumber(other_fence))
   end
 end
 if fence == 0 then
   fence = math.max(now, highest + 1)
-elseif highest >= fence then
+end
+if highest >= fence or (yields and highest > 0) then
   return {0, highest, {}, 0}
 end
-local after = others .. digits(fence) .. ' ' .. connection .. ';'
+local after = others .. digits(fence) .. ' ' .. connection .. reception .. ';'
 if after ~= before then
   redis.call('HSET', routes, instance, after)
 end

@@ -1,5 +1,7 @@
--- Each further key belongs to one batch's source, and holds "<sequence> <events taken>".
--- Each batch's arguments are its sequence, its length and its events.
+-- Each key after `recent` belongs to one batch's source, and holds "<sequence> <events taken>".
+-- Each batch's arguments are its sequence, its length and its events. An event is its record, and
+-- then its id if it may be a repeat; `recent` has those ids, by when they are forgotten.
+local recent = KEYS[7]
 local max_events, max_bytes, memory_ms = tonumber(ARGV[1]), tonumber(ARGV[2]), ARGV[3]
 
 if redis.call('EXISTS', events) == 0 then
@@ -10,20 +12,28 @@ local state = redis.call('HMGET', meta, 'bytes', 'position', 'largest')
 local bytes, position = tonumber(state[1] or 0), math.max(tonumber(state[2] or 0), now)
 local largest = length > 0 and tonumber(state[3]) or 1
 
+local has_recent = false
+
 local function append(first, count)
   for i = 0, count - 1 do
-    local event = ARGV[first + i]
-    if length >= max_events or bytes + #event > max_bytes then
-      return i
+    local event, id = ARGV[first + 2 * i], ARGV[first + 2 * i + 1]
+    if id == '' or not redis.call('ZSCORE', recent, id) then
+      if length >= max_events or bytes + #event > max_bytes then
+        return i
+      end
+      length, bytes, position, largest = length + 1, bytes + #event, position + 1, math.max(largest, #event)
+      redis.call('XADD', events, digits(position), 'event', event)
+      if id ~= '' then
+        redis.call('ZADD', recent, digits(now + memory_ms * 1000), id)
+        has_recent = true
+      end
     end
-    length, bytes, position, largest = length + 1, bytes + #event, position + 1, math.max(largest, #event)
-    redis.call('XADD', events, digits(position), 'event', event)
   end
   return count
 end
 
 local answers, at = {}, 4
-for source = 7, #KEYS do
+for source = 8, #KEYS do
   local sequence, count = tonumber(ARGV[at]), tonumber(ARGV[at + 1])
   local last, taken = string.match(redis.call('GET', KEYS[source]) or '-1 0', '(%S+) (%d+)')
   if sequence > tonumber(last) then
@@ -33,9 +43,13 @@ for source = 7, #KEYS do
     taken = 0
   end
   answers[#answers + 1] = tonumber(taken)
-  at = at + 2 + count
+  at = at + 2 + 2 * count
 end
 
 redis.call('HSET', meta, 'bytes', digits(bytes), 'position', digits(position), 'largest', largest)
+if has_recent then
+  redis.call('ZREMRANGEBYSCORE', recent, '-inf', digits(now))
+  redis.call('PEXPIRE', recent, memory_ms)
+end
 ring()
 return answers

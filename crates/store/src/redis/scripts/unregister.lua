@@ -2,7 +2,7 @@
 local routes, instance, connection = KEYS[1], ARGV[1], ARGV[2]
 
 local others = ''
-for route, owner in string.gmatch(redis.call('HGET', routes, instance) or '', '(%d+ (%S+ %d+);)') do
+for route, owner in string.gmatch(redis.call('HGET', routes, instance) or '', '(%d+ (%S+ %d+)[^;]*;)') do
   others = owner == connection and others or others .. route
 end
 if others == '' then
