@@ -60,8 +60,8 @@ async fn a_revocation_holds_on_every_node_after_restarts_and_through_a_rotation(
 async fn a_login_that_races_its_revocation_does_not_survive() {
     let cluster = Cluster::of(2, 2).start().await;
     let api = cluster.routers[0].api();
-    for round in 0..40 {
-        let ((_old, device), mut racer) =
+    for round in 0..200 {
+        let ((mut old, device), mut racer) =
             (cluster.nodes[round % 2].enrol().await, cluster.nodes[1].greet().await);
         let (auth, target) = (device.auth(), device.address());
         let (answer, revoked) = tokio::join!(racer.ask(&auth), revoke(&api, &target));
@@ -69,6 +69,7 @@ async fn a_login_that_races_its_revocation_does_not_survive() {
         if answer == "AUTH:SUCCESS" {
             assert_eq!(racer.closed().await.0, 4201);
         }
+        assert!([4200, 4201].contains(&old.closed().await.0));
     }
 }
 

@@ -71,6 +71,11 @@ impl<'a> Server<'a> {
         }
         let (action, clients) =
             (self.last_action.as_ref()?, self.node.registry.at(&address.parse().ok()?));
+        if let Action::Disconnect(_) = action {
+            // A login under way would otherwise take the owner's place.
+            let fates = clients.iter().map(|client| self.act(action, client, id, 0));
+            return Some(fates.min_by_key(|fate| fate.outcome).unwrap_or(Fate::OFFLINE));
+        }
         let owner = match &clients[..] {
             [only] => Some(only),
             several => several.iter().max_by_key(|client| client.fence()),

@@ -1,5 +1,6 @@
 //! `Disconnect`.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use tonic::Status;
@@ -33,31 +34,40 @@ pub(super) async fn disconnect(
         "" => "disconnected by a backend",
         reason => &reason[..reason.floor_char_boundary(REASON_BYTES)],
     };
-    let tally = Tally::new(None);
-    router.dispatch_now(
-        Action::Disconnect { reason: reason.to_owned() },
-        Terms::default(),
-        vec![request.target],
-        &tally,
-    );
-    tally.settled().await;
-
-    let reports: Vec<_> = tally.take().into_iter().flat_map(|slot| slot.reports).collect();
-    let disconnected = reports
-        .iter()
-        .filter(|report| report.fate.outcome == Outcome::Sent)
-        .map(|report| report.count)
-        .sum();
-    match reports
-        .iter()
-        .find(|report| !matches!(report.fate.outcome, Outcome::Sent | Outcome::Offline))
-    {
-        Some(failed) => Err(Status::unavailable(format!(
-            "{disconnected} disconnected, but {}",
-            failed.fate.reason
-        ))),
-        None => Ok(DisconnectResponse { disconnected }),
+    let mut disconnected = 0;
+    // A send reaches only an address's newest connection. If that was a login under way, the one that
+    // it was to replace is still there, and after a revocation no other can have come.
+    for _ in 0..ROUNDS {
+        let (count, failure) = close_connections(router, &request.target, reason).await;
+        disconnected += count;
+        if let Some(why) = failure {
+            return Err(unavailable(format!("{disconnected} disconnected, but {why}")));
+        }
+        if count == 0 || !request.revoke {
+            return Ok(DisconnectResponse { disconnected });
+        }
     }
+    Err(unavailable(format!("{disconnected} disconnected, but more keep logging in")))
+}
+
+/// Returns how many it closed, and why any may have been missed.
+async fn close_connections(
+    router: &Arc<Router>,
+    target: &str,
+    reason: &str,
+) -> (u32, Option<Cow<'static, str>>) {
+    let (action, tally) = (Action::Disconnect { reason: reason.to_owned() }, Tally::new(None));
+    router.dispatch_now(action, Terms::default(), vec![target.to_owned()], &tally);
+    tally.settled().await;
+    let (mut closed, mut failure) = (0, None);
+    for report in tally.take().into_iter().flat_map(|slot| slot.reports) {
+        match report.fate.outcome {
+            Outcome::Sent => closed += report.count,
+            Outcome::Offline => {}
+            _ => failure = Some(report.fate.reason),
+        }
+    }
+    (closed, failure)
 }
 
 /// A session that is attached is ended by its node too, and one that is not has only this.
@@ -84,3 +94,5 @@ async fn revoke(router: &Router, address: &Address) -> Result<(), StoreError> {
 
 /// More than any protocol can pass on.
 const REASON_BYTES: usize = 1024;
+
+const ROUNDS: usize = 8;
