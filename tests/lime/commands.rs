@@ -265,3 +265,15 @@ async fn a_command_for_another_client_is_routed_and_so_is_its_response() {
         json!({ "id": "2", "method": "set", "reason": { "code": 42 } }),
     );
 }
+
+#[tokio::test]
+async fn a_subscription_fires_however_it_is_spelled_or_is_refused() {
+    let cluster = cluster().with("TRUNKLINE_MAX_SUBSCRIPTIONS", "1").start().await;
+    let mut ana = Session::of(&cluster.nodes[0], "ana/a").await;
+    assert_eq!(ana.command("subscribe", "/presence/b", None).await, Err(64));
+    ana.command("subscribe", "/contacts/Bo", None).await.unwrap();
+    assert_eq!(ana.command("subscribe", "/account", None).await, Err(34));
+    let mut other = Session::of(&cluster.nodes[1], "ana/b").await;
+    other.set("/contacts", "contact", json!({ "identity": "bo@example.test" })).await;
+    assert_eq!(ana.next().await["method"], "observe");
+}

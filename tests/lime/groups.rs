@@ -36,18 +36,20 @@ async fn a_private_group_delivers_to_its_members_by_their_roles() {
     );
 
     seat(owner, "mod", "moderator").await.unwrap();
-    for (member, role) in [("listener", "listener"), ("away", "member"), ("unknown", "member")] {
+    for (member, role) in [("listener", "listener"), ("away", "member")] {
         seat(moderator, member, role).await.unwrap();
     }
+    assert_eq!(seat(moderator, "unknown", "member").await, Err(67));
     let refused = [
         seat(moderator, "owner", "member").await,
         seat(moderator, "mod", "owner").await,
         seat(listener, "listener", "member").await,
         seat(stranger, "stranger", "member").await,
+        seat(listener, "listener/other", "listener").await,
         seat(owner, "owner", "member").await,
     ];
-    assert_eq!(refused, [const { Err(66) }; 5]);
-    assert_eq!(listener.get("/groups/team/members?role=member").await.unwrap()["total"], 2);
+    assert_eq!(refused, [const { Err(66) }; 6]);
+    assert_eq!(listener.get("/groups/team/members?role=member").await.unwrap()["total"], 1);
     assert_eq!(listener.get("/groups").await.unwrap()["items"][0]["name"], "Team");
 
     moderator.set("/receipt", "receipt", json!({ "events": ["dispatched", "failed"] })).await;
@@ -116,4 +118,50 @@ async fn anyone_joins_a_public_group_and_a_temporary_one_ends_with_its_session()
     guest.finish(&cluster).await;
     let mut ana = Session::of(&cluster.nodes[1], "ana").await;
     until(async || ana.get("/groups/team/members").await.unwrap()["total"] == 1).await;
+}
+
+#[tokio::test]
+async fn a_member_who_is_removed_or_deleted_keeps_nothing() {
+    let cluster = cluster().start().await;
+    let node = &cluster.nodes[0];
+    make_account(&cluster, "cy").await;
+    let (mut ana, mut bo) =
+        (Session::available(node, "ana").await, Session::available(node, "bo").await);
+    let guest = Session::guest(&cluster.nodes[1]).await;
+    ana.set("/groups/team", "group", json!({})).await;
+    for member in ["bo/default", "cy", &guest.own] {
+        seat(&mut ana, member, "member").await.unwrap();
+    }
+    bo.command("subscribe", "/groups/team", None).await.unwrap();
+    seat(&mut ana, "bo", "listener").await.unwrap();
+    assert_eq!(bo.next().await["resource"]["role"], "listener");
+    bo.say(TEAM, "no").await;
+    bo.fails("no", 32).await;
+    ana.command("delete", "/groups/team/members/bo", None).await.unwrap();
+    assert_has(&bo.next().await, json!({ "method": "observe", "resource": null }));
+
+    let request = trunkline_client::api::AccountRequest { address: format!("lime://cy@{DOMAIN}") };
+    cluster.routers[0].api().relay().delete_account(request).await.unwrap();
+    guest.finish(&cluster).await;
+    until(async || ana.get("/groups/team/members").await.unwrap()["total"] == 1).await;
+    ana.say("bo", "last").await;
+    bo.hears("last").await;
+}
+
+#[tokio::test]
+async fn groups_are_limited_in_size_and_by_their_creator() {
+    let cluster = cluster().with("TRUNKLINE_MAX_GROUPS", "1").start().await;
+    let node = &cluster.nodes[0];
+    let (mut ana, mut bo) = (Session::of(node, "ana").await, Session::of(node, "bo").await);
+    let group = |description: String| Some(("group", json!({ "description": description })));
+    assert_eq!(ana.command("set", "/groups/team", group("x".repeat(17_000))).await, Err(34));
+    ana.command("set", "/groups/team", group("x".repeat(9000))).await.unwrap();
+    let more = Some(("group", json!({ "name": "x".repeat(9000) })));
+    assert_eq!(ana.command("merge", "/groups/team", more).await, Err(34));
+
+    seat(&mut ana, "bo", "owner").await.unwrap();
+    ana.command("delete", "/groups/team/members/ana", None).await.unwrap();
+    assert_eq!(ana.command("set", "/groups/other", group(String::new())).await, Err(34));
+    bo.command("delete", "/groups/team", None).await.unwrap();
+    ana.command("set", "/groups/other", group(String::new())).await.unwrap();
 }

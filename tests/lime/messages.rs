@@ -404,3 +404,36 @@ async fn ten_thousand_each_way_with_slow_readers_all_arrive_or_fail() {
         assert!(heard.is_sorted_by(|a, b| a < b) && heard.len() == owed && owed > 500);
     }
 }
+
+#[tokio::test]
+async fn mail_waits_for_no_other_letter_and_is_confirmed_only_to_its_own_sender() {
+    let cluster = cluster().start().await;
+    let node = &cluster.nodes[0];
+    make_account(&cluster, "bo").await;
+    cluster.routers[0].api().outcome(stored("lime://bo@example.test", "ignored", HOUR)).await;
+    for name in ["ana", "cy"] {
+        let mut sender = Session::of(node, name).await;
+        sender.set("/receipt", "receipt", json!({ "events": ["dispatched"] })).await;
+        sender.say("bo/phone", "1").await;
+        assert_eq!(sender.next().await["event"], "dispatched");
+    }
+
+    let mut bo = Session::of(node, "bo/phone").await;
+    bo.hears("ignored").await;
+    bo.send(json!({ "id": "c", "method": "set", "uri": "/presence", "type": mime("presence"), "resource": { "routingRule": "instance" } })).await;
+    let ids = [bo.next().await, bo.next().await, bo.next().await]
+        .map(|mut envelope| envelope["id"].take());
+    assert_eq!(ids.iter().filter(|id| **id == "1").count(), 2);
+    for event in ["received", "consumed"] {
+        bo.send(json!({ "id": "1", "to": "ana", "event": event })).await;
+    }
+    let letters = async || {
+        cluster.redis.query::<u32>(&["ZCARD", "tl:{lime://bo@example.test}:mail-order"]).await
+    };
+    until(async || letters().await == 2).await;
+    bo.finish(&cluster).await;
+
+    let mut bo = Session::of(node, "bo/phone").await;
+    bo.hears("ignored").await;
+    assert_eq!(only(bo.collect(1).await)["from"], "cy@example.test/default");
+}

@@ -33,7 +33,7 @@ async fn messages_both_ways_wait_for_a_new_token() {
     stale["auth"] = old.into();
     socket.send(json!([stale.clone(), { "t": "SUB", "eid": "news" }])).await;
     socket.is_quiet().await;
-    assert_eq!(cluster.nodes[0].metric("node_posts_total").await, 0);
+    assert_eq!(cluster.nodes[0].metric("node_client_messages_total").await, 0);
     socket.send(json!({ "t": "AUTH", "auth": token("ana") })).await;
     socket.expect(json!({ "t": "SEND", "msg": 1 })).await;
     socket.expect(json!({ "t": "SUB_OK" })).await;
@@ -67,7 +67,7 @@ async fn another_users_token_is_refused_and_the_session_is_unharmed() {
     socket.send(json!([order("SEND", 0), envelope])).await;
     assert_eq!(socket.client.closed().await.0, 1008);
     assert_eq!(
-        cluster.nodes[0].metric("node_posts_total").await,
+        cluster.nodes[0].metric("node_client_messages_total").await,
         0,
         "a frame's last token is for all of it"
     );

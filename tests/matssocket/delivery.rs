@@ -297,3 +297,15 @@ async fn debug_fields_follow_what_was_asked_for_and_is_allowed() {
         }
     }
 }
+
+#[tokio::test]
+async fn verdicts_have_room_beyond_the_mailboxs_limit() {
+    let cluster = cluster().with("TRUNKLINE_MAX_MAILBOX_MESSAGES", "2").start().await;
+    let mut consumer = cluster.routers[0].api().consume("shop", 0).await;
+    let mut socket = Socket::join(&cluster.nodes[0], None).await;
+    socket.send((0..50).map(|cmid| order("SEND", cmid)).collect()).await;
+    for cmid in 0..50 {
+        accept(&mut consumer).await;
+        socket.expect(json!({ "t": "ACK", "cmid": cmid.to_string() })).await;
+    }
+}

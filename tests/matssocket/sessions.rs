@@ -179,3 +179,15 @@ async fn presence_shows_the_application_and_its_last_activity() {
     socket.send(order("SEND", 0)).await;
     until(async || listed().await.active_at.is_some_and(|at| Some(at) != first.active_at)).await;
 }
+
+#[tokio::test]
+async fn a_session_keeps_its_dialect() {
+    let cluster = cluster().start().await;
+    let mut released = Socket::join(&cluster.nodes[0], None).await;
+    let mut draft = Client::at(cluster.nodes[1].port, "/matssocket").await.unwrap();
+    let hello =
+        json!([{ "type": "HELLO", "sessionId": released.sid, "jwt_access_token": token("ana") }]);
+    draft.send(hello.to_string()).await;
+    assert_has(&draft.json().await[0], json!({ "type": "WELCOME", "subType": "NEW" }));
+    released.is_quiet().await;
+}

@@ -96,6 +96,7 @@ async fn a_session_is_found_by_its_id_and_ends_with_its_mail(store: &dyn Store) 
         app_name: "Shop".into(),
         app_version: "3".into(),
         takes_calls: true,
+        secret: vec![7],
         active_at: UNIX_EPOCH + HOUR,
     };
     let begin = async |session, life| store.begin_session(session, &facts, life, 2).await.unwrap();

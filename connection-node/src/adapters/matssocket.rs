@@ -66,6 +66,7 @@ impl MatsSocket {
         &self,
         user: &Address,
         wanted: Option<String>,
+        takes_calls: bool,
         new: Option<(Address, SessionFacts)>,
     ) -> Result<Opened, StoreError> {
         let (store, limits) = (&self.node.store, &self.config.limits);
@@ -75,8 +76,10 @@ impl MatsSocket {
         };
         let refusal = match found {
             Some(session) if user.includes(&session) => match store.session(&session).await? {
-                Some(stored) => return Ok(Opened::Resumed(session, stored.records)),
-                None => Opened::Unknown,
+                Some(stored) if stored.facts.takes_calls == takes_calls => {
+                    return Ok(Opened::Resumed(session, stored.facts.secret, stored.records));
+                }
+                _ => Opened::Unknown,
             },
             Some(_) => Opened::AnotherUsers,
             None => Opened::Unknown,
@@ -148,8 +151,8 @@ impl Adapter for MatsSocket {
                     .await
                     .map(|(grant, _)| grant),
             ),
-            Request::Open { user, wanted, new } => {
-                Answer::Opened(logged(self.open_session(&user, wanted, new).await))
+            Request::Open { user, wanted, takes_calls, new } => {
+                Answer::Opened(logged(self.open_session(&user, wanted, takes_calls, new).await))
             }
             Request::Save { session, facts, write, events } => {
                 Answer::Saved(logged(self.save(&session, &facts, write, events).await))

@@ -12,7 +12,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio::time::sleep;
 
-use trunkline_model::{Address, Message, Position, Publication, TopicName};
+use trunkline_model::{Address, Message, Position, Publication, TopicName, header};
 use trunkline_protocols::{Delivery, Session, SubscribeRefusal};
 use trunkline_runtime::Stream;
 use trunkline_runtime::trace::{Parent, TRACEPARENT};
@@ -117,13 +117,13 @@ impl<A: Adapter, W: Transport<Socket = Stream>> Driver<A, W> {
                     exchange_mail(node.clone(), client.presence.address.clone(), exchange).boxed(),
                 );
             }
-            let Some(Poll::Ready(letters)) =
+            let Some(Poll::Ready(mut letters)) =
                 duties.exchange.as_mut().map(|exchange| exchange.poll_unpin(turn.cx))
             else {
                 break;
             };
             duties.exchange = None;
-            let removed = duties.mail.handle_exchanged(letters.as_deref());
+            let removed = duties.mail.handle_exchanged(letters.as_mut());
             self.session.handle_removed(&removed, &mut turn.out);
             letters
                 .into_iter()
@@ -137,9 +137,11 @@ impl<A: Adapter, W: Transport<Socket = Stream>> Driver<A, W> {
     fn deliver_letter(&mut self, letter: Letter, client: &Client, turn: &mut Turn<A>) {
         let (duties, size, Letter { id, message }) =
             (self.duties.get_or_insert_default(), mail::size(&letter), letter);
-        let is_wanted = message.sender.is_none() || client.reception().takes_identity();
+        let (reception, address) = (client.reception(), client.presence.address.as_str());
+        let is_for_it = !reception.is_away && message.header(header::TARGET) == Some(address);
+        let is_wanted = message.sender.is_none() || is_for_it || reception.takes_identity();
         if !is_wanted || client.abilities.check(&message).is_err() {
-            return duties.mail.handle_skipped(size);
+            return duties.mail.handle_skipped(&id, size);
         }
         if let Some(parent) = Parent::of(&message.headers) {
             duties.traces.begin_write(parent, &message, &client.presence.address, turn.now);

@@ -1,5 +1,6 @@
 //! Drains a client's mailbox, a window at a time. No I/O and no clock.
 
+use std::collections::BTreeSet;
 use std::mem::take;
 
 use trunkline_store::{Letter, LetterId, Window};
@@ -9,15 +10,15 @@ pub(super) struct Mail {
     /// The store may have letters past the cursor.
     has_news: bool,
     cursor: u64,
-    /// Written to the client, and not yet confirmed by it.
-    unconfirmed: usize,
+    /// The positions of those written to the client, and not yet confirmed by it.
+    unconfirmed: BTreeSet<u64>,
     unconfirmed_bytes: usize,
     /// Confirmed by the client, and not yet removed from the store.
     confirmed: Vec<LetterId>,
     underway: Option<Exchange>,
     /// Letters that the client cannot or will not take are behind the cursor.
     has_skipped: bool,
-    /// It may take them now, so reading starts again once nothing is unconfirmed.
+    /// It may take them now, so the next reading starts from the beginning.
     must_rewind: bool,
 }
 
@@ -32,7 +33,7 @@ impl Mail {
     pub(super) fn is_idle(&self) -> bool {
         !self.has_skipped
             && !self.has_news
-            && self.unconfirmed == 0
+            && self.unconfirmed.is_empty()
             && self.confirmed.is_empty()
             && self.underway.is_none()
     }
@@ -42,13 +43,13 @@ impl Mail {
     }
 
     pub(super) fn handle_confirmed(&mut self, letter: LetterId, bytes: usize) {
-        self.unconfirmed -= 1;
+        self.unconfirmed.remove(&letter.position);
         self.unconfirmed_bytes -= bytes;
         self.confirmed.push(letter);
     }
 
-    pub(super) fn handle_skipped(&mut self, bytes: usize) {
-        self.unconfirmed -= 1;
+    pub(super) fn handle_skipped(&mut self, letter: &LetterId, bytes: usize) {
+        self.unconfirmed.remove(&letter.position);
         self.unconfirmed_bytes -= bytes;
         self.has_skipped = true;
     }
@@ -63,21 +64,19 @@ impl Mail {
         may_deliver: bool,
         acknowledges: bool,
     ) -> Option<Exchange> {
-        if self.must_rewind && self.unconfirmed == 0 && self.underway.is_none() {
+        if self.must_rewind && self.underway.is_none() {
+            self.cursor = 0;
             (self.must_rewind, self.has_skipped, self.has_news) = (false, false, true);
         }
-        let room =
-            (WINDOW_LETTERS * if acknowledges { 16 } else { 1 }).saturating_sub(self.unconfirmed);
-        let reads = may_deliver
-            && self.has_news
-            && !self.must_rewind
-            && room > 0
-            && self.unconfirmed_bytes < WINDOW_BYTES;
+        let room = (WINDOW_LETTERS * if acknowledges { 16 } else { 1 })
+            .saturating_sub(self.unconfirmed.len());
+        let reads =
+            may_deliver && self.has_news && room > 0 && self.unconfirmed_bytes < WINDOW_BYTES;
         if self.underway.is_some() || (!reads && self.confirmed.is_empty()) {
             return None;
         }
         // Starting afresh whenever possible also finds letters that a new Redis has numbered lower.
-        if self.unconfirmed == 0 && !self.has_skipped {
+        if self.unconfirmed.is_empty() && !self.has_skipped {
             self.cursor = 0;
         }
         let mut window = Window::default();
@@ -94,9 +93,9 @@ impl Mail {
         )
     }
 
-    /// `None` if the exchange failed. The letters must be written to the client in order, or skipped.
+    /// `None` if the exchange failed. The letters that it leaves must be written in order, or skipped.
     /// Returns the positions of those that it removed.
-    pub(super) fn handle_exchanged(&mut self, letters: Option<&[Letter]>) -> Vec<u64> {
+    pub(super) fn handle_exchanged(&mut self, letters: Option<&mut Vec<Letter>>) -> Vec<u64> {
         let Some(Exchange { confirmed, window }) = self.underway.take() else { return Vec::new() };
         let Some(letters) = letters else {
             self.has_news |= window.count > 0;
@@ -107,8 +106,11 @@ impl Mail {
         self.has_news |=
             window.count > 0 && (letters.len() >= window.count || bytes >= window.bytes);
         self.cursor = letters.last().map_or(self.cursor, |last| last.id.position);
-        self.unconfirmed += letters.len();
-        self.unconfirmed_bytes += bytes;
+        // After a rewind, those that the client has had are read again too.
+        letters.retain(|letter| {
+            !self.confirmed.contains(&letter.id) && self.unconfirmed.insert(letter.id.position)
+        });
+        self.unconfirmed_bytes += letters.iter().map(size).sum::<usize>();
         confirmed.iter().map(|letter| letter.position).collect()
     }
 
@@ -177,8 +179,8 @@ mod tests {
                     bytes - letter.message.body.len() < window.bytes
                 };
                 let letters: Vec<_> = later.take_while(fits).cloned().collect();
-                let letters = (takes_effect && is_answered).then_some(letters);
-                self.mail.handle_exchanged(letters.as_deref());
+                let mut letters = (takes_effect && is_answered).then_some(letters);
+                self.mail.handle_exchanged(letters.as_mut());
                 self.written.extend(letters.iter().flatten().map(|letter| letter.id.position));
                 self.in_socket.extend(letters.into_iter().flatten());
             }

@@ -149,13 +149,15 @@ impl<O: Clone> Lanes<O> {
             batch.in_doubt |= batch.relay.take().is_some();
             let patience = if batch.in_doubt { PATIENCE_IN_DOUBT } else { PATIENCE };
             if lane.held.front().is_some_and(|oldest| now >= oldest.since + patience) {
-                given_up.push(batch.sequence);
+                let refusal =
+                    if batch.in_doubt { SpoolRefusal::InDoubt } else { SpoolRefusal::Unavailable };
+                given_up.push((batch.sequence, refusal));
             } else {
                 lane.attempt(serial, now, world);
             }
         }
-        for sequence in given_up {
-            self.end_batch(sequence, 0, SpoolRefusal::Unavailable, now, world);
+        for (sequence, refusal) in given_up {
+            self.end_batch(sequence, 0, refusal, now, world);
         }
     }
 

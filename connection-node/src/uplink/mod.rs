@@ -125,7 +125,7 @@ impl World<Arc<Client>> for Relays<'_> {
             Ok(()) => "spooled",
             Err(SpoolRefusal::UnknownService) => "unknown_service",
             Err(SpoolRefusal::Full) => "spool_full",
-            Err(SpoolRefusal::Unavailable) => "unavailable",
+            Err(SpoolRefusal::Unavailable | SpoolRefusal::InDoubt) => "unavailable",
         };
         self.node.metrics.posts.get_or_create(&[("result", label)]).inc();
         client.notify(|notices| notices.posted.push((post, result)));

@@ -30,6 +30,8 @@ pub struct Limits {
     /// How many records, and bytes, one of an account's lists may have: its contacts, say.
     pub list_items: usize,
     pub list_bytes: usize,
+    /// How many groups one identity may have made.
+    pub groups: usize,
     /// How long a MatsSocket session outlasts its socket.
     pub session_time: Duration,
     pub sessions_per_user: usize,
@@ -50,6 +52,9 @@ impl Limits {
     /// The most that a message may carry besides its body.
     pub const METADATA_BYTES: usize = 64 * KIB;
 
+    /// The most messages of one MatsSocket session that may await their verdicts.
+    pub const OPEN_MESSAGES: usize = 10_000;
+
     pub const DEFAULT: Self = Self {
         body_bytes: MIB,
         login_frame_bytes: 32 * KIB,
@@ -68,6 +73,7 @@ impl Limits {
         watch_backlog: 100_000,
         list_items: 1000,
         list_bytes: MIB / 2,
+        groups: 100,
         session_time: Duration::from_secs(24 * 3600),
         sessions_per_user: 1000,
         json_depth: 64,

@@ -92,6 +92,8 @@ pub mod header {
     pub const IN_NOTICES: [&str; 2] = [TRACE_ID, METHOD];
     /// Names a call that travels by mail, for its reply.
     pub const CALL: &str = "call";
+    /// The instance that a letter in its identity's mailbox was sent to.
+    pub const TARGET: &str = "target";
 }
 
 /// Something for a service to consume.
@@ -138,7 +140,7 @@ impl Content {
     }
 }
 
-/// Why a client's message is not in its service's spool.
+/// Why a client's message is not known to be in its service's spool.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum SpoolRefusal {
     #[error("no such service")]
@@ -147,4 +149,6 @@ pub enum SpoolRefusal {
     Full,
     #[error("no relay could spool it")]
     Unavailable,
+    #[error("no relay has said whether it is spooled")]
+    InDoubt,
 }

@@ -88,6 +88,8 @@ pub struct SessionFacts {
     pub app_name: String,
     pub app_version: String,
     pub takes_calls: bool,
+    /// Random, and never shown to its client.
+    pub secret: Vec<u8>,
     /// When its client last sent a message.
     pub active_at: SystemTime,
 }

@@ -51,8 +51,8 @@ impl Credential {
 }
 
 /// The shelves that go with an account.
-const ACCOUNT_SHELVES: [&str; 6] =
-    ["profile", "contacts", "delegations", "memberships", "observers", "presence"];
+const ACCOUNT_SHELVES: [&str; 7] =
+    ["profile", "founded", "contacts", "delegations", "memberships", "observers", "presence"];
 
 impl dyn Store {
     pub async fn account(&self, identity: &Address) -> Result<Option<Account>, StoreError> {
@@ -92,6 +92,15 @@ impl dyn Store {
 
     /// Removes what an identity has besides its account.
     pub async fn forget(&self, identity: &Address) -> Result<(), StoreError> {
+        // Whoever has the name next must not inherit its seats.
+        for group in self.records(&Shelf::of(identity, "memberships")).await?.into_keys() {
+            let members = Shelf { owner: group, name: "members".to_owned() };
+            let is_own = |seat: &String| {
+                seat.parse::<Address>().is_ok_and(|seat| seat.identity() == identity.identity())
+            };
+            let seats = self.records(&members).await?.into_keys().filter(is_own);
+            self.write(&members, &Write::remove(seats)).await?;
+        }
         let shelves = ACCOUNT_SHELVES.map(|name| Shelf::of(identity, name));
         try_join_all(shelves.iter().map(|shelf| self.clear(shelf))).await?;
         self.discard_mail(&identity.bare()).await

@@ -149,25 +149,28 @@ pub(crate) struct FactsRecord {
     takes_calls: bool,
     #[prost(uint64, tag = "4")]
     active_at_millis: u64,
+    #[prost(bytes, tag = "5")]
+    secret: Vec<u8>,
 }
 
 impl From<&SessionFacts> for FactsRecord {
     fn from(facts: &SessionFacts) -> Self {
-        let SessionFacts { app_name, app_version, takes_calls, active_at } = facts.clone();
+        let SessionFacts { app_name, app_version, takes_calls, secret, active_at } = facts.clone();
         let active_at_millis =
             active_at.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
-        Self { app_name, app_version, takes_calls, active_at_millis }
+        Self { app_name, app_version, takes_calls, active_at_millis, secret }
     }
 }
 
 impl From<FactsRecord> for SessionFacts {
     fn from(
-        FactsRecord { app_name, app_version, takes_calls, active_at_millis }: FactsRecord,
+        FactsRecord { app_name, app_version, takes_calls, active_at_millis, secret }: FactsRecord,
     ) -> Self {
         Self {
             app_name,
             app_version,
             takes_calls,
+            secret,
             active_at: UNIX_EPOCH + Duration::from_millis(active_at_millis),
         }
     }

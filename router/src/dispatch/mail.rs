@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{sleep, timeout, timeout_at};
-use trunkline_model::{Address, Fate, Limits, Scheme, Target};
+use trunkline_model::{Address, Fate, Limits, Message, Scheme, Target, header};
 use trunkline_store::{Deposit, MailState, Placement, StoreError};
 
 use super::{Job, Terms, fate_of};
@@ -121,7 +121,7 @@ impl Router {
         let deposit = |job: &Job| Deposit {
             mailbox: job.address.clone(),
             via_identity: job.is_branch,
-            message: job.mission.message().cloned().unwrap_or_default(),
+            message: letter(job),
             ttl: job.mission.terms.ttl.unwrap_or(limits.session_time),
             wants_receipt: job.mission.terms.receipt || job.mission.terms.only_if_absent,
         };
@@ -192,6 +192,14 @@ impl Router {
     }
 }
 
+fn letter(job: &Job) -> Message {
+    let mut message = job.mission.message().cloned().unwrap_or_default();
+    let target =
+        job.meant_for.as_ref().map(|target| (header::TARGET.to_owned(), target.to_string()));
+    message.headers.extend(target);
+    message
+}
+
 /// What one identity has.
 #[derive(Default)]
 struct Mailboxes {
@@ -215,7 +223,8 @@ impl Mailboxes {
             job.found_no_more();
             return Vec::new();
         }
-        if selective {
+        if selective && job.address.is_full() {
+            job.meant_for = Some(job.address.clone());
             job.address = job.address.bare();
         }
         if selective || job.address.is_full() || self.instances.is_empty() {

@@ -168,6 +168,8 @@ pub(crate) struct Job {
     pub(crate) receipt: Option<Arc<LiveReceipt>>,
     /// Set while it has a mailbox to fall back on.
     pub(super) fallback: Option<Arc<Router>>,
+    /// The instance that it was for, if it has been turned to the identity's mailbox.
+    pub(super) meant_for: Option<Address>,
     ticket: Ticket,
     /// Whether it is one of several connections of the identity that was the target.
     pub(super) is_branch: bool,
@@ -181,6 +183,7 @@ impl Job {
             stale: Vec::new(),
             receipt: None,
             fallback: None,
+            meant_for: None,
             ticket,
             is_branch: false,
         }

@@ -30,8 +30,8 @@ impl Router {
         let limits = &self.config.limits;
         // A session whose mailbox services have filled must still hear its verdicts.
         let room = Limits {
-            mailbox_messages: 2 * limits.mailbox_messages,
-            mailbox_bytes: 2 * limits.mailbox_bytes,
+            mailbox_messages: limits.mailbox_messages + 2 * Limits::OPEN_MESSAGES as u64,
+            mailbox_bytes: limits.mailbox_bytes + VERDICT_BYTES * Limits::OPEN_MESSAGES as u64,
             ..limits.clone()
         };
         let mut by_session = HashMap::<_, Vec<_>>::new();
@@ -58,3 +58,6 @@ impl Router {
         Ok(())
     }
 }
+
+/// Room for the longest ids, trace id and reason.
+const VERDICT_BYTES: u64 = 4096;

@@ -63,6 +63,9 @@ pub struct LimitFlags {
     /// The most bytes in one such list
     #[arg(long, value_name = "SIZE", value_parser = values::size, default_value = show_size(DEFAULT.list_bytes))]
     max_list_bytes: usize,
+    /// The most LIME groups that one identity may have made
+    #[arg(long, value_name = "N", value_parser = values::count::<usize>, default_value_t = DEFAULT.groups)]
+    max_groups: usize,
     /// How long a MatsSocket session outlasts its socket
     #[arg(long, value_name = "TIME", value_parser = values::seconds, default_value = show_time(DEFAULT.session_time))]
     session_time: Duration,
@@ -109,6 +112,7 @@ impl From<&LimitFlags> for Limits {
             watch_backlog: flags.max_watch_backlog as usize,
             list_items: flags.max_list_items,
             list_bytes: flags.max_list_bytes,
+            groups: flags.max_groups,
             session_time: flags.session_time,
             sessions_per_user: flags.max_sessions,
             json_depth: flags.max_json_depth,

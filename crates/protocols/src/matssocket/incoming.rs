@@ -8,6 +8,7 @@ use flate2::read::MultiGzDecoder;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
+use trunkline_model::Limits;
 
 use super::Dialect;
 use crate::json::{brief, check_depth, object, present};
@@ -36,6 +37,8 @@ pub(super) enum Kind {
 pub(super) struct Envelope {
     pub(super) kind: Kind,
     pub(super) token: Option<String>,
+    /// Its token is the one that is being checked.
+    pub(super) is_bearer: bool,
     pub(super) session: Option<String>,
     /// What follows this HELLO must not run in a new session.
     pub(super) expects_session: bool,
@@ -55,6 +58,17 @@ pub(super) struct Envelope {
 }
 
 impl Envelope {
+    /// Roughly the memory that it takes, where a client chooses the size.
+    pub(super) fn weight(&self) -> usize {
+        let texts = self
+            .token
+            .iter()
+            .chain(&self.session)
+            .chain(&self.about)
+            .chain([&self.trace, &self.note]);
+        self.body.len() + texts.map(String::len).sum::<usize>()
+    }
+
     pub(super) fn needs_token(&self) -> bool {
         matches!(
             self.kind,
@@ -79,7 +93,15 @@ impl Pipeline {
         };
         match check_depth(frame, max_depth).and_then(|()| items(frame)) {
             Ok(items) => {
+                let mut ids = 0;
                 for envelope in items.into_iter().map(|json| read(json).and_then(check)) {
+                    ids += envelope.as_ref().map_or(0, |envelope| envelope.about.len());
+                    if ids > MAX_ENVELOPES {
+                        pipeline.fault =
+                            Some(format!("a frame may name {MAX_ENVELOPES} ids at most"));
+                        break;
+                    }
+
                     match envelope {
                         Ok(envelope) => pipeline.envelopes.push(envelope),
                         Err(fault) => drop(pipeline.fault.get_or_insert(fault)),
@@ -138,7 +160,10 @@ fn items(frame: &[u8]) -> Result<Vec<&RawValue>, String> {
 }
 
 fn check(envelope: Envelope) -> Result<Envelope, String> {
-    let Envelope { endpoint, id, trace, note, .. } = &envelope;
+    let Envelope { endpoint, id, trace, note, about, .. } = &envelope;
+    if about.iter().any(|id| id.len() > SMID_BYTES) {
+        return Err(format!("an `smid` is at most {SMID_BYTES} bytes"));
+    }
     if endpoint.len().max(id.len()) > ID_BYTES
         || trace.len() > TRACE_BYTES
         || (envelope.kind != Kind::Nack && note.len() > ID_BYTES)
@@ -160,7 +185,8 @@ struct Released<'a> {
     tid: Option<String>,
     cmid: Option<Id>,
     smid: Option<Id>,
-    ids: Option<Vec<Id>>,
+    #[serde(borrow)]
+    ids: Option<&'a RawValue>,
     #[serde(default, borrow, deserialize_with = "present")]
     msg: Option<&'a RawValue>,
     to: Option<f64>,
@@ -227,10 +253,15 @@ impl TryFrom<Released<'_>> for Envelope {
                     fields.ids,
                 ) {
                     (Some(id), None) => vec![id.into()],
-                    (None, Some(ids)) => ids.into_iter().map(Into::into).collect(),
+                    (None, Some(ids)) => id_list(ids)?,
                     _ => return Err("an acknowledgement has either one id or `ids`".to_owned()),
                 };
-                envelope.note = fields.desc.filter(|_| fields.t == Kind::Nack).unwrap_or_default();
+                // Each id gets a copy.
+                let (desc, room) = (
+                    fields.desc.filter(|_| fields.t == Kind::Nack).unwrap_or_default(),
+                    (DESC_BYTES / envelope.about.len().max(1)).max(ID_BYTES),
+                );
+                desc[..desc.floor_char_boundary(room)].clone_into(&mut envelope.note);
             }
             Kind::Sub | Kind::Unsub => {
                 (envelope.endpoint, envelope.about) = (
@@ -314,6 +345,12 @@ fn required(key: &str, value: Option<impl Into<String>>) -> Result<String, Strin
         .ok_or_else(|| format!("`{key}` is missing"))
 }
 
+fn id_list(json: &RawValue) -> Result<Vec<String>, String> {
+    let id = |json: &RawValue| serde_json::from_str::<Id>(json.get()).ok().map(String::from);
+    let ids = items(json.get().as_bytes()).ok().and_then(|ids| ids.into_iter().map(id).collect());
+    ids.ok_or_else(|| format!("`ids` is an array of {MAX_ENVELOPES} ids at most"))
+}
+
 fn body(json: Option<&RawValue>) -> Bytes {
     Bytes::copy_from_slice(json.map_or("", RawValue::get).as_bytes())
 }
@@ -321,3 +358,7 @@ fn body(json: Option<&RawValue>) -> Bytes {
 const MAX_ENVELOPES: usize = 32_768;
 const ID_BYTES: usize = 256;
 const TRACE_BYTES: usize = 2048;
+
+const DESC_BYTES: usize = 4096;
+/// One holds the id of a backend's message.
+const SMID_BYTES: usize = Limits::METADATA_BYTES + 256;

@@ -1,8 +1,11 @@
 //! The server's message ids. One says where its message came from and where a reply must go, so any
-//! node can take the acknowledgement or the reply, at any time.
+//! node can take the acknowledgement or the reply, at any time. Where a reply goes is sealed with
+//! the session's secret, so a client can answer only what it was asked.
 
 use std::fmt;
 
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::Sha256;
 use trunkline_model::ServiceName;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -27,9 +30,17 @@ pub(super) enum Asker {
 }
 
 impl Smid {
-    pub(super) fn parse(text: &str) -> Option<Self> {
-        let (source, asker) =
-            text.split_once('.').map_or((text, None), |(source, asker)| (source, Some(asker)));
+    /// One whose seal is wrong has no asker.
+    pub(super) fn parse(text: &str, secret: &[u8]) -> Option<Self> {
+        let (text, seal) = text.rsplit_once('~').unwrap_or((text, ""));
+        let is_sealed = || {
+            hex::decode(seal).is_ok_and(|seal| {
+                seal.len() == SEAL_BYTES && mac(text, secret).verify_truncated_left(&seal).is_ok()
+            })
+        };
+        let (source, asker) = text
+            .split_once('.')
+            .map_or((text, None), |(source, asker)| (source, Some(asker).filter(|_| is_sealed())));
         let source = match source.split_once('-') {
             Some((nonce, number)) => Source::Live(nonce.parse().ok()?, number.parse().ok()?),
             None => Source::Letter(source.strip_prefix('m')?.parse().ok()?),
@@ -42,6 +53,15 @@ impl Smid {
         };
         Some(Self { source, asker })
     }
+
+    pub(super) fn write(&self, secret: &[u8]) -> String {
+        let text = match &self.asker {
+            None => return self.source.to_string(),
+            Some(Asker::Service(service, id)) => format!("{}.{service}.{id}", self.source),
+            Some(Asker::Call(call)) => format!("{}..{call}", self.source),
+        };
+        format!("{text}~{}", hex::encode(&mac(&text, secret).finalize().into_bytes()[..SEAL_BYTES]))
+    }
 }
 
 impl fmt::Display for Source {
@@ -53,25 +73,10 @@ impl fmt::Display for Source {
     }
 }
 
-impl fmt::Display for Smid {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.asker {
-            None => self.source.fmt(f),
-            Some(Asker::Service(service, id)) => write!(f, "{}.{service}.{id}", self.source),
-            Some(Asker::Call(call)) => write!(f, "{}..{call}", self.source),
-        }
-    }
+fn mac(text: &str, secret: &[u8]) -> Hmac<Sha256> {
+    Hmac::<Sha256>::new_from_slice(secret)
+        .expect("HMAC takes a key of any length")
+        .chain_update(text)
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn ids_read_as_they_are_written() {
-        for text in ["m17", "m17.Shop.a.b", "m17..c0ffee", "5-0", "5-9.shop."] {
-            assert_eq!(Smid::parse(text).unwrap().to_string(), text);
-        }
-        assert_eq!(["", "17", "m17.shop", "m1.a b.c"].map(Smid::parse), [const { None }; 4]);
-    }
-}
+const SEAL_BYTES: usize = 10;

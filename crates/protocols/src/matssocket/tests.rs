@@ -71,9 +71,9 @@ impl World {
                 }
                 Some(Output::Request(request)) => {
                     let answer = match request {
-                        Request::Check { .. } => Answer::Checked(self.refusal.map_or(
+                        Request::Check { token, .. } => Answer::Checked(self.refusal.map_or(
                             Ok(Grant {
-                                user: "a".into(),
+                                user: if token == "bo" { token } else { "a".into() },
                                 issued_at: None,
                                 good_for: GOOD_FOR,
                                 debug: 0,
@@ -112,6 +112,13 @@ impl World {
         });
     }
 
+    /// The verdict on the post with this index.
+    fn accepts(&mut self, index: usize) {
+        let event = self.posts[index].event_id.clone().unwrap();
+        let cmid = event.rsplit('c').next().unwrap().to_owned();
+        self.gets(index as u64 + 1, &Notice::Accepted.about(event, cmid, ""));
+    }
+
     fn wait(&mut self, time: Duration) {
         let until = self.now + time;
         while let Some(deadline) = self.session.deadline().filter(|&deadline| deadline <= until) {
@@ -144,7 +151,7 @@ fn ack2_waits_until_the_store_has_let_the_letter_go() {
 fn a_reply_follows_its_ack_after_a_moment_and_a_reused_id_is_another_event() {
     let mut world = World::new();
     world.says(json!([send(0)]));
-    world.gets(1, &Notice::Accepted.about(String::new(), "0".into(), ""));
+    world.accepts(0);
     world.gets(
         2,
         &Message { service: "shop".into(), in_reply_to: "0".into(), ..Message::default() },
@@ -181,6 +188,98 @@ fn an_idle_socket_outlives_its_token_and_a_silent_one_is_closed_for_a_reconnect(
     assert_eq!(world.closed, Some(4101));
 }
 
+fn with_token(mut envelope: Value, token: &str) -> Value {
+    envelope["auth"] = token.into();
+    json!([envelope])
+}
+
+#[test]
+fn a_reply_reaches_only_whoever_asked() {
+    let mut world = World::new();
+    let headers = [("expects-reply".into(), "true".into())].into();
+    world.gets(
+        7,
+        &Message { id: "a~1".into(), service: "shop".into(), headers, ..Message::default() },
+    );
+    let smid = world.heard[0]["smid"].as_str().unwrap().to_owned();
+    for forged in [smid.replace("shop", "bank"), "m7.shop.a".to_owned(), "m7..call".to_owned()] {
+        world.says(
+            json!([{ "t": "RESOLVE", "smid": forged, "cmid": 0 }, { "t": "NACK", "smid": forged }]),
+        );
+    }
+    assert_eq!(world.posts, []);
+    world.says(json!([{ "t": "RESOLVE", "smid": smid, "cmid": 1 }]));
+    assert!(
+        matches!(&world.posts[0].content, trunkline_model::Content::Message(reply) if reply.in_reply_to == "a~1")
+    );
+}
+
+#[test]
+fn ids_are_limited_in_number_and_in_size() {
+    let many = json!({ "t": "NACK", "ids": vec!["m1"; 20_000] });
+    for frame in
+        [json!([many, many]), json!([{ "t": "SUB", "eid": "a", "smid": "1".repeat(70_000) }])]
+    {
+        let mut world = World::new();
+        world.says(frame);
+        assert_eq!(world.closed, Some(4004));
+    }
+}
+
+#[test]
+fn a_message_whose_token_cannot_be_checked_does_not_run_on_the_last_one() {
+    let mut world = World::new();
+    world.refusal = Some(TokenRefusal::Unavailable);
+    world.says(with_token(send(0), "bo"));
+    world.says(with_token(send(1), "second"));
+    world.refusal = None;
+    world.wait(Duration::from_secs(1));
+    assert_eq!((world.posts.len(), world.closed), (0, Some(1008)));
+}
+
+#[test]
+fn what_came_during_an_outage_does_not_count_against_the_session() {
+    let mut world = World::new();
+    world.wait(GOOD_FOR * 3 / 2);
+    world.refusal = Some(TokenRefusal::Unavailable);
+    (0..600).for_each(|number| world.says(json!([send(number as u8)])));
+    world.refusal = Some(TokenRefusal::Expired);
+    world.wait(Duration::from_secs(1));
+    world.says(json!([send(0)]));
+    assert_eq!(world.closed, None);
+}
+
+#[test]
+fn after_reauth_every_token_gets_an_answer() {
+    let lapsed = || {
+        let mut world = World::new();
+        world.wait(GOOD_FOR * 3 / 2);
+        world.refusal = Some(TokenRefusal::Expired);
+        world.says(json!([send(0)]));
+        assert_eq!(world.kinds(), ["REAUTH"]);
+        world
+    };
+    let mut world = lapsed();
+    world.says(with_token(send(1), "bad"));
+    assert_eq!(world.kinds(), ["REAUTH"]);
+    world.refusal = None;
+    world.says(json!([{ "t": "AUTH", "auth": "first" }]));
+    assert_eq!(world.posts.len(), 2);
+
+    let mut world = lapsed();
+    world.says(json!([{ "t": "PING" }, { "t": "AUTH", "auth": "bad" }]));
+    assert_eq!(world.closed, Some(1008));
+}
+
+#[test]
+fn an_earlier_clients_verdict_does_not_answer_a_new_message_with_its_id() {
+    let mut world = World::new();
+    world.gets(9, &Notice::Accepted.about("earlier".into(), "0".into(), ""));
+    world.says(json!([send(0)]));
+    world.gets(8, &Notice::Accepted.about("earliest".into(), "0".into(), ""));
+    assert_eq!((world.kinds().len(), world.posts.len(), &world.confirmed[..]), (1, 1, &[9, 8][..]));
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: prop::test_runner::RngSeed::Fixed(1), ..Default::default() })]
 
@@ -194,9 +293,8 @@ proptest! {
                     world.says(json!([send(cmid)]));
                 }
                 2 if judged < world.posts.len() => {
-                    let id = world.posts[judged].event_id.as_ref().unwrap().rsplit('c').next().unwrap().to_owned();
+                    world.accepts(judged);
                     judged += 1;
-                    world.gets(judged as u64, &Notice::Accepted.about(String::new(), id, ""));
                 }
                 3 => {
                     world.refusal = Some(if cmid % 2 == 0 { TokenRefusal::Expired } else { TokenRefusal::Unavailable });

@@ -29,6 +29,7 @@ impl Document {
         {
             return Err(Code::BadType.because(format!("the `type` must be {}", mime(name))));
         }
+        check_size(json.get().len())?;
         let document: Self =
             object(json.get().as_bytes()).map_err(|why| Code::BadArgument.because(why))?;
         TEXTS.iter().try_for_each(|key| document.get::<String>(key).map(drop))?;
@@ -81,6 +82,12 @@ impl Document {
         to_json(self)
     }
 
+    /// As it is stored. A merge can make it larger than any one command could.
+    pub(super) fn to_record(&self) -> Result<Vec<u8>, Reason> {
+        let json = self.to_json();
+        check_size(json.len()).map(|()| json)
+    }
+
     fn has(&self, key: &str, wanted: &str) -> bool {
         let found = self.0.iter().find(|(name, _)| name.eq_ignore_ascii_case(key));
         let text = match (found, FLAGS.iter().find(|flag| flag.eq_ignore_ascii_case(key))) {
@@ -130,6 +137,11 @@ pub(super) fn collection(
     ))
 }
 
+fn check_size(bytes: usize) -> Result<(), Reason> {
+    let too_large = || Code::Quota.because(format!("a resource is at most {RESOURCE_BYTES} bytes"));
+    (bytes <= RESOURCE_BYTES).then_some(()).ok_or_else(too_large)
+}
+
 fn mime(name: &str) -> String {
     format!("application/vnd.lime.{name}+json")
 }
@@ -170,3 +182,6 @@ const FLAGS: [&str; 13] = [
 ];
 /// Leaves room for the rest of an envelope.
 const PAGE_BYTES: usize = 900_000;
+
+/// Others are sent it unasked, and list it by the hundred.
+const RESOURCE_BYTES: usize = 16 * 1024;

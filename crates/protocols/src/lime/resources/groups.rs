@@ -1,5 +1,6 @@
 //! `/groups`. A group is an identity, `id@groups.<domain>`, with a shelf for itself and one for its
-//! members; each member's own shelf lists the groups that it may be in.
+//! members; each member's own shelf lists the groups that it may be in, and its creator's those
+//! that it has made.
 
 use serde::{Deserialize, Serialize};
 use trunkline_model::{Address, Write, Written};
@@ -19,7 +20,7 @@ enum Kind {
     Public,
 }
 
-#[derive(Clone, Copy, PartialEq, PartialOrd, Deserialize, Serialize)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub(super) enum Role {
     Listener,
@@ -40,7 +41,12 @@ impl Group {
     pub(super) fn role_of(&self, client: &Name) -> Option<Role> {
         let own =
             self.members.iter().filter(|(member, _)| member.address.includes(&client.address));
-        own.map(|&(_, role)| role).reduce(|a, b| if a > b { a } else { b })
+        highest_role(own)
+    }
+
+    /// The seat at this address, and for a bare identity, its instances' too.
+    pub(super) fn seats_of(&self, member: &Name) -> impl Iterator<Item = &(Name, Role)> {
+        self.members.iter().filter(|(seated, _)| member.address.includes(&seated.address))
     }
 
     pub(super) fn is_public(&self) -> bool {
@@ -55,6 +61,10 @@ impl Group {
     pub(super) fn lasting(&self, write: Write) -> Write {
         Write { life: self.session.as_ref().map(|_| 30 * GUEST_LIFE), ..write }
     }
+}
+
+pub(super) fn highest_role<'a>(seats: impl Iterator<Item = &'a (Name, Role)>) -> Option<Role> {
+    seats.map(|&(_, role)| role).max()
 }
 
 impl<W: World> Office<'_, W> {
@@ -81,7 +91,9 @@ impl<W: World> Office<'_, W> {
             };
         };
         let rest: Vec<_> = location.segments[2..].iter().map(String::as_str).collect();
-        let observed = path(["groups", &name.identity()].iter().chain(&rest).copied());
+        let member = location.node_from(3, &self.config.domain)?.map(|member| member.to_string());
+        let below = rest.first().copied().into_iter().chain(member.as_deref());
+        let observed = path(["groups", &name.identity()].into_iter().chain(below));
         if *method == Method::Unsubscribe {
             return self.subscription(&name, observed, *method).await;
         }
@@ -137,13 +149,16 @@ impl<W: World> Office<'_, W> {
     /// Dissolves those that end with this session, and takes a guest out of the rest.
     pub(super) async fn end_groups(&self) -> Result<(), Reason> {
         let own = &self.actor.name;
-        for group in self.groups_of(own).await? {
-            if group.session.as_ref() == Some(&own.address) {
+        for (key, session) in self.world.list(&own.address, FOUNDED).await? {
+            if session == self.actor.session
+                && let Some(group) = self.founded_group(&key, own).await?
+            {
                 self.dissolve(&group).await?;
-            } else if self.actor.is_guest {
-                for (seated, _) in
-                    group.members.iter().filter(|(member, _)| member.has_identity_of(own))
-                {
+            }
+        }
+        if self.actor.is_guest {
+            for group in self.groups_of(own).await? {
+                for (seated, _) in &group.members {
                     self.seat(&group, seated, None).await?;
                 }
             }
@@ -196,7 +211,7 @@ impl<W: World> Office<'_, W> {
         let document = document.with("members", path(["groups", &name.identity(), "members"]));
 
         let (mut write, response) =
-            (Write::put(DOCUMENT, document.to_json()), resource("group", &document));
+            (Write::put(DOCUMENT, document.to_record()?), resource("group", &document));
         if let Some(group) = before {
             self.write(&name, GROUP, group.lasting(write)).await?;
             self.announce(&name, &group.path(&[]), Some(response.clone())).await?;
@@ -208,13 +223,7 @@ impl<W: World> Office<'_, W> {
             session.as_ref().map(|session| (SESSION.to_owned(), Some(session.to_string().into()))),
         );
         let group = Group { name, document, session, members: Vec::new() };
-        // Its creator's list comes first, since that is what limits how many it makes.
-        self.write(
-            asker,
-            MEMBERSHIPS,
-            Write::put(group.name.address.as_str(), group.name.identity()),
-        )
-        .await?;
+        self.count_against(asker, &group).await?;
         if self
             .world
             .write(&group.name.address, GROUP, group.lasting(write).only_if(DOCUMENT, None))
@@ -225,6 +234,41 @@ impl<W: World> Office<'_, W> {
         }
         self.seat(&group, &asker.bare(), Some(Role::Owner)).await?;
         Ok(Effect::Stored(response.into()))
+    }
+
+    /// A group counts against its creator until it is dissolved, whoever is in it by then. The record is
+    /// the id of the session that it ends with, if any.
+    async fn count_against(&self, creator: &Name, group: &Group) -> Result<(), Reason> {
+        let (most, owner) = (self.config.limits.groups, &creator.address);
+        let session = group.session.as_ref().map_or("", |_| &self.actor.session).to_owned();
+        let mut write = Write::put(group.name.identity(), session);
+        write.room = Some((most, usize::MAX));
+        write.life = (self.actor.is_guest && creator.has_identity_of(&self.actor.name))
+            .then_some(30 * GUEST_LIFE);
+        if self.world.write(owner, FOUNDED, write.clone()).await? == Written::Done {
+            return Ok(());
+        }
+        for key in self.world.list(owner, FOUNDED).await?.into_keys() {
+            if self.founded_group(&key, creator).await?.is_none() {
+                write.changes.entry(key).or_default();
+            }
+        }
+        match self.world.write(owner, FOUNDED, write).await? {
+            Written::Done => Ok(()),
+            _ => {
+                Err(Code::Quota
+                    .because(format!("the identity has made max-groups ({most}) already")))
+            }
+        }
+    }
+
+    /// `None` if it has gone, or another has made one of that name since.
+    async fn founded_group(&self, name: &str, creator: &Name) -> Result<Option<Group>, Reason> {
+        let is_own = |group: &Group| {
+            let named = group.document.get::<String>("creator").ok().flatten().unwrap_or_default();
+            Name::parse(&named, "").is_ok_and(|named| named.has_identity_of(creator))
+        };
+        Ok(self.group(&self.group_name(name)?).await?.filter(is_own))
     }
 
     async fn group(&self, name: &Name) -> Result<Option<Group>, Reason> {
@@ -252,17 +296,19 @@ impl<W: World> Office<'_, W> {
         }
     }
 
-    /// It also drops from the client's list those that are gone, or that it has left.
+    /// Each has only the client's own seats. Those that are gone, or that it has left, are dropped from
+    /// its list.
     async fn groups_of(&self, client: &Name) -> Result<Vec<Group>, Reason> {
         let (mut groups, mut stale) = (Vec::new(), Vec::new());
         for (key, name) in self.world.list(&client.address, MEMBERSHIPS).await? {
-            match self.group(&self.group_name(&String::from_utf8_lossy(&name))?).await? {
-                Some(group)
-                    if group.members.iter().any(|(member, _)| member.has_identity_of(client)) =>
-                {
-                    groups.push(group)
-                }
-                _ => stale.push(key),
+            let mut group = self.group(&self.group_name(&String::from_utf8_lossy(&name))?).await?;
+            if let Some(group) = &mut group {
+                group.members.retain(|(member, _)| member.has_identity_of(client));
+                group.members.shrink_to_fit();
+            }
+            match group.filter(|group| !group.members.is_empty()) {
+                Some(group) => groups.push(group),
+                None => stale.push(key),
             }
         }
         if !stale.is_empty() {
@@ -318,5 +364,6 @@ impl<W: World> Office<'_, W> {
 const GROUP: &str = "group";
 pub(super) const MEMBERS: &str = "members";
 const MEMBERSHIPS: &str = "memberships";
+const FOUNDED: &str = "founded";
 const DOCUMENT: &str = "document";
 const SESSION: &str = "session";

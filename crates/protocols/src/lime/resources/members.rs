@@ -3,7 +3,7 @@
 use trunkline_model::Write;
 
 use super::document::{Document, collection, resource};
-use super::groups::{Group, MEMBERS, Role};
+use super::groups::{Group, MEMBERS, Role, highest_role};
 use super::{Command, Effect, Office, World, not_found, unknown_method};
 use crate::lime::envelope::Method;
 use crate::lime::name::Party;
@@ -37,7 +37,8 @@ impl<W: World> Office<'_, W> {
                 )));
             }
             (Method::Delete, Some(member)) => {
-                (seat_of(&member).ok_or_else(not_found)?.0.clone(), None)
+                group.seats_of(&member).next().ok_or_else(not_found)?;
+                (member, None)
             }
             (Method::Set | Method::Merge, in_uri) => {
                 let document = Document::of(command.envelope, ITEM)?;
@@ -59,29 +60,53 @@ impl<W: World> Office<'_, W> {
             _ => return Err(unknown_method()),
         };
 
-        let (before, power) = (seat_of(&member).map(|&(_, role)| role), group.role_of(asker));
+        self.check_change(group, asker, &member, role).await?;
+        self.seat(group, &member, role).await.map(|()| Effect::stored())
+    }
+
+    async fn check_change(
+        &self,
+        group: &Group,
+        asker: &Name,
+        member: &Name,
+        role: Option<Role>,
+    ) -> Result<(), Reason> {
+        let (before, power) = (highest_role(group.seats_of(member)), group.role_of(asker));
+        let is_new = role.is_some() && before.is_none();
         let is_allowed = match power {
             Some(Role::Owner) => true,
-            // Anyone may leave or step down, and join a public group. A listener cannot promote itself.
-            _ if member.has_identity_of(asker) => role <= power.or(Some(Role::Member)),
+            // A second seat would outlast a moderator's change to the first.
+            _ if member.has_identity_of(asker) && is_new => {
+                power.is_none() && role <= Some(Role::Member)
+            }
+            // Anyone may leave or step down.
+            _ if member.has_identity_of(asker) => role <= power && before <= power,
             Some(Role::Moderator) => before < power && role < power,
             _ => false,
         };
         if !is_allowed {
             return Err(Code::NotAllowed.because("the asker's role in the group does not allow it"));
         }
-        if before == Some(Role::Owner)
-            && role != before
-            && group.members.iter().filter(|(_, role)| *role == Role::Owner).count() == 1
-        {
+        let others =
+            group.members.iter().filter(|(other, _)| !member.address.includes(&other.address));
+        if before == Some(Role::Owner) && role.max(highest_role(others)) < before {
             return Err(
                 Code::NotAllowed.because("a group keeps its last owner; delete the group instead")
             );
         }
-        self.seat(group, &member, role).await.map(|()| Effect::stored())
+        // Each member takes room in the store, so none can be made up.
+        if is_new
+            && self.world.connections(&member.address).await?.is_empty()
+            && self.world.inbox_size(&member.address).await?.is_none()
+        {
+            return Err(
+                Code::NotFound.because("a new member must have an account, or be connected")
+            );
+        }
+        Ok(())
     }
 
-    /// Gives a member its role, or removes it.
+    /// Gives a member its role, or removes it. A bare identity's seat takes the place of its instances'.
     pub(super) async fn seat(
         &self,
         group: &Group,
@@ -90,13 +115,13 @@ impl<W: World> Office<'_, W> {
     ) -> Result<(), Reason> {
         let (key, document) =
             (member.address.as_str(), role.map(|role| describe(&(member.clone(), role))));
-        let has_other_seat = group
-            .members
-            .iter()
-            .any(|(other, _)| other.has_identity_of(member) && other.address != member.address);
-        let write = document
-            .as_ref()
-            .map_or_else(|| Write::remove([key]), |document| Write::put(key, document.to_json()));
+        let has_other_seat =
+            group.seats_of(&member.bare()).count() > group.seats_of(member).count();
+        let mut write =
+            Write::remove(group.seats_of(member).map(|(seated, _)| seated.address.as_str()));
+        write
+            .changes
+            .insert(key.to_owned(), document.as_ref().map(|document| document.to_json().into()));
         self.write(&group.name, MEMBERS, group.lasting(write)).await?;
         self.list_membership(group, member, role.is_some() || has_other_seat).await?;
         self.announce(

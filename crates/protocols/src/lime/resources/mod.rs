@@ -54,6 +54,8 @@ impl<T, F: Future<Output = Result<T, Reason>> + Send> Pending<T> for F {}
 #[derive(Clone, Debug)]
 pub(super) struct Actor {
     pub(super) name: Name,
+    /// Sets it apart from earlier and later sessions at the same address.
+    pub(super) session: String,
     pub(super) is_guest: bool,
     pub(super) is_private: bool,
 }
@@ -213,7 +215,7 @@ impl<W: World> Office<'_, W> {
             (
                 "presence" | "account" | "contacts" | "delegations",
                 Method::Subscribe | Method::Unsubscribe,
-            ) => self.subscription(&command.owner, location.path(), method).await,
+            ) => self.subscription(&command.owner, self.observed_path(location)?, method).await,
             ("presence", _) => self.presence(&command).await,
             ("account", _) => self.account(&command).await,
             ("contacts", _) => self.list(&lists::CONTACTS, &command).await,
@@ -302,7 +304,7 @@ impl<W: World> Office<'_, W> {
         let after = base.unwrap_or_default().merge(document);
         let write = Write {
             guard: before.map(|before| (key.to_owned(), before)),
-            ..Write::put(key, after.to_json())
+            ..Write::put(key, after.to_record()?)
         };
         self.write(owner, shelf, write).await.map(|()| after)
     }

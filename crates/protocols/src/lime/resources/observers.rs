@@ -1,4 +1,4 @@
-//! Subscriptions. Each is a record, `<path> <observer>`, with whoever owns the resource, so that the
+//! Subscriptions. Each is a record, `<path> <observer's session>`, with whoever owns the resource, so that the
 //! node that makes a change knows whom to tell.
 
 use std::collections::BTreeMap;
@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use trunkline_model::{Address, Message, Write};
 
-use super::location::is_within;
+use super::location::{is_within, path};
 use super::{Effect, Location, Office, World};
 use crate::json::to_json;
 use crate::lime::envelope::{Body, Envelope, Method};
@@ -40,6 +40,18 @@ impl<W: World> Office<'_, W> {
         Ok(Effect::Subscribed((owner.address.clone(), path)))
     }
 
+    /// The path as its changes are announced, for any resource but a group.
+    pub(super) fn observed_path(&self, location: &Location) -> Result<String, Reason> {
+        match (location.name(), location.node_from(1, &self.config.domain)?) {
+            (name, None) => Ok(path([name])),
+            ("contacts", Some(contact)) => Ok(path(["contacts", &contact.identity()])),
+            ("delegations", Some(target)) => Ok(path(["delegations", &target.to_string()])),
+            (name, Some(_)) => {
+                Err(Code::BadArgument.because(format!("subscribe to /{name} as a whole")))
+            }
+        }
+    }
+
     pub(super) async fn stop_observing(&self, owner: &Address, path: &str) -> Result<(), Reason> {
         self.world.write(owner, SHELF, Write::remove([self.observer_key(path)])).await.map(drop)
     }
@@ -53,14 +65,15 @@ impl<W: World> Office<'_, W> {
     ) -> Result<(), Reason> {
         let (domain, mut by_subscription) = (&self.config.domain, BTreeMap::<_, Vec<_>>::new());
         let is_group = owner.party(domain) == Ok(Party::Group);
-        for (observed, observer) in self
+        for Observer { observed, name: observer, .. } in self
             .observers(owner)
             .await?
             .into_iter()
-            .filter(|(observed, _)| is_within(path, observed))
+            .filter(|observer| is_within(path, &observer.observed))
         {
             let may_see = if is_group {
-                resource.is_none() || self.may_see_group(owner, &observer).await?
+                (resource.is_none() && is_seat_of(path, owner, &observer))
+                    || self.may_see_group(owner, &observer).await?
             } else {
                 self.may_command(
                     &observer,
@@ -109,27 +122,37 @@ impl<W: World> Office<'_, W> {
     /// Those whose nodes died never unsubscribed.
     async fn sweep_observers(&self, owner: &Name) -> Result<(), Reason> {
         let mut gone = Vec::new();
-        for (path, observer) in self.observers(owner).await? {
-            if !self.is_connected(&observer.address).await? {
-                gone.push(format!("{path} {}", observer.address));
+        for Observer { key, name, .. } in self.observers(owner).await? {
+            if !self.is_connected(&name.address).await? {
+                gone.push(key);
             }
         }
         self.world.write(&owner.address, SHELF, Write::remove(gone)).await.map(drop)
     }
 
-    async fn observers(&self, owner: &Name) -> Result<Vec<(String, Name)>, Reason> {
+    async fn observers(&self, owner: &Name) -> Result<Vec<Observer>, Reason> {
         let observer = |(key, name): (String, bytes::Bytes)| {
-            Some((
-                key.split_once(' ')?.0.to_owned(),
-                Name::parse(str::from_utf8(&name).ok()?, "").ok()?,
-            ))
+            let name = Name::parse(str::from_utf8(&name).ok()?, "").ok()?;
+            Some(Observer { observed: key.split_once(' ')?.0.to_owned(), key, name })
         };
         Ok(self.world.list(&owner.address, SHELF).await?.into_iter().filter_map(observer).collect())
     }
 
     fn observer_key(&self, path: &str) -> String {
-        format!("{path} {}", self.actor.name.address)
+        format!("{path} {}", self.actor.session)
     }
+}
+
+struct Observer {
+    key: String,
+    observed: String,
+    name: Name,
+}
+
+/// A member's own removal is the last that it hears of a private group.
+fn is_seat_of(changed: &str, group: &Name, observer: &Name) -> bool {
+    let seats = [observer.identity(), observer.to_string()];
+    seats.iter().any(|seat| changed == path(["groups", &group.identity(), "members", seat]))
 }
 
 pub(super) const SHELF: &str = "observers";

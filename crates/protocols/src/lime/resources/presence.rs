@@ -81,7 +81,8 @@ impl<W: World> Office<'_, W> {
         };
         let mut write =
             Write::remove(self.world.list(&own.address, SHELF).await?.into_keys().filter(is_gone));
-        write.changes.insert(own.address.to_string(), Some(document.to_json().into()));
+        let record = document.clone().with(SESSION, &self.actor.session).to_record()?;
+        write.changes.insert(own.address.to_string(), Some(record.into()));
         self.write(own, SHELF, write.lasting(LIFE)).await?;
         self.world.set_reception(reception).await?;
         if was_seen || !(reception.is_away || reception.is_hidden) {
@@ -92,16 +93,19 @@ impl<W: World> Office<'_, W> {
 
     pub(super) async fn withdraw_presence(&self) -> Result<(), Reason> {
         let own = &self.actor.name;
-        let shown = self
-            .read(own, SHELF, own.address.as_str())
-            .await?
-            .map(|document| document.get("status"))
-            .transpose()?
-            .flatten();
+        let record = self.world.read(&own.address, SHELF, own.address.as_str()).await?;
+        let document = record.as_deref().map(Document::stored).transpose()?.unwrap_or_default();
+        // A later session at this address has set its own.
+        if document.get::<String>(SESSION)?.is_some_and(|session| session != self.actor.session) {
+            return Ok(());
+        }
+        let shown = document.get("status")?;
         let was_seen = shown.map_or(self.actor.is_guest, |status| {
             !matches!(status, Status::Unavailable | Status::Invisible)
         });
-        let mut write = Write::remove([own.address.as_str()]).lasting(LIFE);
+        let mut write = Write::remove([own.address.as_str()])
+            .only_if(own.address.as_str(), record)
+            .lasting(LIFE);
         write.changes.extend(was_seen.then(|| {
             (
                 LAST_SEEN.to_owned(),
@@ -165,9 +169,9 @@ impl<W: World> Office<'_, W> {
         } else {
             self.read(owner, SHELF, route.address.as_str()).await?
         };
-        Ok(stored.unwrap_or_else(|| {
-            status(if route.reception.is_away { "unavailable" } else { "available" })
-        }))
+        let unset = || status(if route.reception.is_away { "unavailable" } else { "available" });
+        let mut document = stored.unwrap_or_else(unset);
+        document.take::<String>(SESSION).map(|_| document)
     }
 
     pub(super) fn now(&self) -> String {
@@ -201,5 +205,7 @@ fn status(status: &str) -> Document {
 }
 
 const SHELF: &str = "presence";
+/// The field of a record that says which session wrote it.
+const SESSION: &str = "!session";
 const LAST_SEEN: &str = "last";
 const LIFE: Duration = Duration::from_secs(90 * 24 * 3600);

@@ -12,6 +12,7 @@ use std::time::{Instant, SystemTime};
 use trunkline_model::{Address, SpoolRefusal};
 
 pub use self::establishing::{Credentials, Proof};
+use self::receiving::Unconfirmed;
 use super::envelope::{Answerable, Body, Envelope, Event, Invalid, Method, State, Status};
 use super::resources::{Actor, Work, Worked};
 use super::{Code, LimeConfig, Name, Reason};
@@ -74,8 +75,7 @@ enum Phase {
 /// What most sessions have none of, most of the time.
 #[derive(Default)]
 struct Extras {
-    /// The ids of what it has been given and must acknowledge, each with its number and whether it is mail.
-    unconfirmed: VecDeque<(String, u64, bool)>,
+    unconfirmed: VecDeque<Unconfirmed>,
     /// Its messages whose `dispatched` is still owed.
     undispatched: HashSet<String>,
     /// Its commands that services have yet to answer.
@@ -114,7 +114,12 @@ impl LimeSession {
 
     fn actor(&self) -> Option<Actor> {
         let name = Name::parse(self.own()?, "").ok()?;
-        Some(Actor { name, is_guest: self.is_guest, is_private: self.is_private })
+        Some(Actor {
+            name,
+            session: self.id.clone(),
+            is_guest: self.is_guest,
+            is_private: self.is_private,
+        })
     }
 
     fn extras(&mut self) -> &mut Extras {
@@ -318,12 +323,11 @@ impl Session for LimeSession {
                 out,
             );
         }
-        if let (Some(actor), Some(extras)) =
-            (self.actor(), self.extras.take().filter(|extras| extras.must_leave))
-        {
-            out.push(Output::Request(Request::Work(
-                Work::leave(self.config.clone(), actor, extras.subscriptions).into(),
-            )));
+        // Others may have seated a guest in their groups.
+        let extras = self.extras.take().unwrap_or_default();
+        if let Some(actor) = self.actor().filter(|_| extras.must_leave || self.is_guest) {
+            let work = Work::leave(self.config.clone(), actor, extras.subscriptions);
+            out.push(Output::Request(Request::Work(work.into())));
         }
     }
 

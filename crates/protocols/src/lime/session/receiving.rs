@@ -1,14 +1,24 @@
 //! What an established client is given.
 
-use trunkline_model::{Message, Notice};
+use serde::Deserialize;
+use trunkline_model::{Address, Message, Notice};
 
 use super::sending::{envelope_id, kind};
 use super::{LimeSession, bit};
-use crate::json::to_text;
+use crate::json::{object, to_text};
 use crate::lime::envelope::{Answerable, Body, Envelope, Event, Method, Status};
 use crate::lime::resources::SUBSCRIPTION;
-use crate::lime::{Code, backend};
+use crate::lime::{Code, Name, backend};
 use crate::{Delivery, Frame, Output, Outputs};
+
+/// What the client has been given, and must acknowledge.
+pub(super) struct Unconfirmed {
+    id: String,
+    number: u64,
+    is_mail: bool,
+    /// The identities in its `from` and `pp`. Ids are their senders' own, so two may be alike.
+    senders: Vec<Address>,
+}
 
 impl LimeSession {
     pub(super) fn receive(&mut self, delivery: Delivery<'_>, out: &mut Outputs<Self>) {
@@ -37,30 +47,49 @@ impl LimeSession {
         };
         match (tracking, acknowledged_as) {
             (Some((number, is_mail)), Some(id)) => {
+                let senders = self.senders(message);
                 let unconfirmed = &mut self.extras().unconfirmed;
                 // Mail has a window of its own, and must never be forgotten.
                 if unconfirmed.len() >= MAX_UNCONFIRMED {
                     unconfirmed
                         .iter()
-                        .position(|(.., is_mail)| !is_mail)
+                        .position(|other| !other.is_mail)
                         .map(|oldest| unconfirmed.remove(oldest));
                 }
-                unconfirmed.push_back((id.to_owned(), number, is_mail));
+                unconfirmed.push_back(Unconfirmed { id: id.to_owned(), number, is_mail, senders });
             }
             (Some((number, _)), None) => self.ping(&format!("confirm.{number}"), out),
             (None, _) => {}
         }
     }
 
-    pub(super) fn confirm(&mut self, id: &str, out: &mut Outputs<Self>) {
+    /// `sender` is whom the acknowledgement is addressed to, if that tells anything.
+    pub(super) fn confirm(&mut self, id: &str, sender: Option<&Name>, out: &mut Outputs<Self>) {
         let Some(unconfirmed) = self.extras.as_mut().map(|extras| &mut extras.unconfirmed) else {
             return;
         };
-        let found = unconfirmed
-            .iter()
-            .position(|(other, ..)| other == id)
-            .and_then(|index| unconfirmed.remove(index));
-        out.extend(found.map(|(_, number, _)| Output::Confirm(number)));
+        let sender = sender.map(|sender| sender.address.bare());
+        let is_meant = |other: &Unconfirmed| {
+            other.id == id && sender.as_ref().is_none_or(|sender| other.senders.contains(sender))
+        };
+        let found =
+            unconfirmed.iter().position(is_meant).and_then(|index| unconfirmed.remove(index));
+        out.extend(found.map(|found| Output::Confirm(found.number)));
+    }
+
+    fn senders(&self, message: &Message) -> Vec<Address> {
+        #[derive(Deserialize)]
+        struct Head {
+            from: String,
+        }
+
+        let domain = &self.config.domain;
+        let from = match message.sender {
+            Some(_) => object(&message.body).map(|Head { from }| from).unwrap_or_default(),
+            None => format!("{}@services.{domain}", message.service),
+        };
+        let from = Name::parse(&from, domain).ok().map(|from| from.address);
+        from.iter().chain(&message.sender).map(Address::bare).collect()
     }
 
     pub(super) fn take_asked(&mut self, id: &str) -> Option<Method> {

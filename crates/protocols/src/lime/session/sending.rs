@@ -43,8 +43,10 @@ impl LimeSession {
         let (from, pp, to) =
             (name(envelope.from.take())?, name(envelope.pp.take())?, name(envelope.to.take())?);
         let party = to.as_ref().map_or(Ok(Party::Server), |to| to.party(&self.config.domain));
-        let is_for_self = to.as_ref().is_some_and(|to| to.address == actor.name.address);
-        if self.take_answer(&envelope, &party, is_for_self, out) {
+        // The Python client addresses `received` to itself.
+        let other =
+            to.as_ref().filter(|to| to.address != actor.name.address && party != Ok(Party::Server));
+        if self.take_answer(&envelope, &party, other, out) {
             return Ok(());
         }
         self.report(&envelope, Event::Accepted, out);
@@ -70,6 +72,12 @@ impl LimeSession {
                     self.respond(envelope.id.as_deref().unwrap_or_default(), *method, result, out);
                     return Ok(());
                 }
+                let most = self.config.limits.subscriptions;
+                if *method == Method::Subscribe && self.extras().subscriptions.len() >= most {
+                    return Err(
+                        Code::Quota.because(format!("the session has max-subscriptions ({most})"))
+                    );
+                }
                 Work::command(self.config.clone(), actor, principal, location, envelope)
             }
             (party @ (Party::Client | Party::Service(_)), Some(to), _) if principal.is_none() => {
@@ -91,21 +99,20 @@ impl LimeSession {
         &mut self,
         envelope: &Envelope,
         party: &Result<Party, Reason>,
-        is_for_self: bool,
+        other: Option<&Name>,
         out: &mut Outputs<Self>,
     ) -> bool {
         let id = envelope.id.as_deref().unwrap_or_default();
         match envelope.body {
             // The others are the server's to make.
             Body::Notification { event: Event::Received | Event::Consumed | Event::Failed } => {
-                self.confirm(id, out);
-                // The Python client addresses `received` to itself.
-                is_for_self || *party != Ok(Party::Client)
+                self.confirm(id, other, out);
+                other.is_none() || *party != Ok(Party::Client)
             }
             Body::Notification { .. } => true,
             Body::Response { .. } => {
                 let Some(purpose) = id.strip_prefix(&self.id) else {
-                    self.confirm(id, out);
+                    self.confirm(id, other, out);
                     return false;
                 };
                 let number = |prefix| purpose.strip_prefix(prefix)?.parse().ok();
@@ -333,7 +340,9 @@ impl LimeSession {
         let reason = result.err().map(|refusal| match refusal {
             SpoolRefusal::UnknownService => Code::NoRecipient.because(refusal.to_string()),
             SpoolRefusal::Full => Code::Quota.because(refusal.to_string()),
-            SpoolRefusal::Unavailable => Code::Dispatch.because(refusal.to_string()),
+            SpoolRefusal::Unavailable | SpoolRefusal::InDoubt => {
+                Code::Dispatch.because(refusal.to_string())
+            }
         });
         if !post.expects_reply {
             self.conclude(&message.id, Answerable::ByNotification, reason, out);

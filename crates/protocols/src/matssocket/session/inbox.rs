@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
-use trunkline_model::{Content, Message, Notice, ServiceName, SpoolRefusal, header};
+use trunkline_model::{Content, Limits, Message, Notice, ServiceName, SpoolRefusal, header};
 
 use super::MatsSession;
 use crate::matssocket::Dialect;
@@ -15,8 +15,9 @@ use crate::{Output, Outputs, Post};
 
 #[derive(Default)]
 pub(super) struct Inbox {
-    /// A released client's messages, by id, until their ACK2.
-    entries: BTreeMap<String, Entry>,
+    /// A released client's messages, by id, until their ACK2. Each has its event's id: a second client
+    /// that takes the session over counts from 0 again, so its own is not enough.
+    entries: BTreeMap<String, (String, Entry)>,
     /// By id. They are saved, so that a reply can be written on any node.
     pub(super) requests: BTreeMap<String, OpenRequest>,
     pub(super) sweep_at: Option<Instant>,
@@ -53,10 +54,10 @@ impl Inbox {
     pub(super) fn release(&mut self, ids: &[String], out: &mut Outputs<MatsSession>) {
         for id in ids {
             match self.entries.remove_entry(id) {
-                Some((_, Entry::Answered { confirms, .. })) => {
+                Some((_, (_, Entry::Answered { confirms, .. }))) => {
                     out.extend(confirms.map(Output::Confirm))
                 }
-                Some((id, _)) => drop(self.entries.insert(id, Entry::Released)),
+                Some((id, (event, _))) => drop(self.entries.insert(id, (event, Entry::Released))),
                 None => {}
             }
         }
@@ -64,8 +65,15 @@ impl Inbox {
 
     /// The JavaScript client reports events out of order if it reads a reply along with its ACK.
     pub(super) fn reply_not_before(&self, id: &str) -> Option<Instant> {
-        let Some(Entry::Answered { at, .. }) = self.entries.get(id) else { return None };
+        let Some((_, Entry::Answered { at, .. })) = self.entries.get(id) else { return None };
         Some(*at + AFTER_ACK)
+    }
+
+    /// Drops what an earlier client's message has left under this id.
+    fn supersede(&mut self, id: &str, out: &mut Outputs<MatsSession>) {
+        if let Some((_, Entry::Answered { confirms, .. })) = self.entries.remove(id) {
+            out.extend(confirms.map(Output::Confirm));
+        }
     }
 
     pub(super) fn sweep_by(&mut self, at: Instant) {
@@ -82,16 +90,27 @@ impl MatsSession {
     ) {
         let Envelope { kind, endpoint, trace, id, body, note, timeout_millis, debug, .. } =
             envelope;
-        let (is_released, is_request, limits) =
-            (self.dialect == Dialect::Released, kind == Kind::Request, &self.config.limits);
+        let (is_released, is_request) = (self.dialect == Dialect::Released, kind == Kind::Request);
         self.inbox.debug = debug.unwrap_or(self.inbox.debug);
-        match self.inbox.entries.get(&id) {
-            Some(Entry::Answered { refusal, .. }) => {
+        let digest = || {
+            [endpoint.as_bytes(), b"\0", trace.as_bytes(), b"\0", &body]
+                .into_iter()
+                .fold(Sha256::new(), Digest::chain_update)
+                .finalize()
+        };
+        let event_id =
+            is_released.then(|| format!("{}.{}.c{id}", self.id(), hex::encode(&digest()[..6])));
+        match self.inbox.entries.get(&id).filter(|(event, _)| Some(event) == event_id.as_ref()) {
+            Some((_, Entry::Answered { refusal, .. })) => {
                 return self.say(acknowledgement(&id, refusal.as_deref()), out);
             }
             Some(_) => return,
-            None => {}
+            None => self.inbox.supersede(&id, out),
         }
+        if self.inbox.requests.len() >= MAX_OPEN {
+            self.forget_answered();
+        }
+        let limits = &self.config.limits;
         if self.inbox.entries.len().max(self.inbox.requests.len()) >= MAX_OPEN {
             return self.defer(
                 &id,
@@ -142,18 +161,9 @@ impl MatsSession {
             self.inbox.sweep_by(now + time);
             self.put_request(&id, Some(request));
         }
-        if is_released {
-            self.inbox.entries.insert(id.clone(), Entry::Pending);
-        }
-        // A second client that takes the session over counts from 0 again, so the id alone is not enough.
-        let digest = || {
-            [endpoint.as_bytes(), b"\0", trace.as_bytes(), b"\0", &body]
-                .into_iter()
-                .fold(Sha256::new(), Digest::chain_update)
-                .finalize()
-        };
-        let event_id =
-            is_released.then(|| format!("{}.{}.c{id}", self.id(), hex::encode(&digest()[..6])));
+        self.inbox
+            .entries
+            .extend(event_id.clone().map(|event| (id.clone(), (event, Entry::Pending))));
         let headers = Some(trace)
             .filter(|trace| !trace.is_empty())
             .map(|trace| (header::TRACE_ID.to_owned(), trace));
@@ -174,6 +184,14 @@ impl MatsSession {
         });
     }
 
+    /// A draft request is kept after its first reply only so that later ones have its trace id.
+    fn forget_answered(&mut self) {
+        let answered = self.inbox.requests.iter().filter(|(_, request)| request.is_answered);
+        for id in Vec::from_iter(answered.map(|(id, _)| id.clone())) {
+            self.put_request(&id, None);
+        }
+    }
+
     /// Once a post is spooled, the client waits for the verdict.
     pub(super) fn report_posted(
         &mut self,
@@ -188,7 +206,12 @@ impl MatsSession {
         );
         match refusal {
             SpoolRefusal::UnknownService => self.refuse(&message.id, trace, &why, out),
-            SpoolRefusal::Full | SpoolRefusal::Unavailable => {
+            // A draft message that is sent again is another event.
+            SpoolRefusal::InDoubt if self.dialect == Dialect::Draft => {
+                self.give_up(&message.id);
+                self.say(exception("Unknown", &why, &message.id, trace), out);
+            }
+            SpoolRefusal::Full | SpoolRefusal::Unavailable | SpoolRefusal::InDoubt => {
                 self.defer(&message.id, trace, &why, out)
             }
         }
@@ -215,16 +238,22 @@ impl MatsSession {
                 Output::Confirm
             }));
         }
+        let is_stale = self.inbox.entries.get(id).is_some_and(|(event, entry)| {
+            *event != notice.id && !matches!(entry, Entry::Answered { .. })
+        });
+        if is_stale {
+            return out.extend(confirms.map(Output::Confirm));
+        }
         if refusal.is_some() {
             self.put_request(id, None);
         }
-        if let Some(Entry::Released) = self.inbox.entries.remove(id) {
+        let is_released = matches!(self.inbox.entries.get(id), Some((_, Entry::Released)));
+        self.inbox.supersede(id, out);
+        if is_released {
             return out.extend(confirms.map(Output::Confirm));
         }
-        self.inbox.entries.insert(
-            id.clone(),
-            Entry::Answered { refusal: refusal.map(str::to_owned), confirms, at: now },
-        );
+        let entry = Entry::Answered { refusal: refusal.map(str::to_owned), confirms, at: now };
+        self.inbox.entries.insert(id.clone(), (notice.id.clone(), entry));
         self.say(acknowledgement(id, refusal), out);
     }
 
@@ -293,7 +322,7 @@ impl MatsSession {
     }
 
     fn give_up(&mut self, id: &str) {
-        if !matches!(self.inbox.entries.get(id), Some(Entry::Answered { .. })) {
+        if !matches!(self.inbox.entries.get(id), Some((_, Entry::Answered { .. }))) {
             self.inbox.entries.remove(id);
             self.put_request(id, None);
         }
@@ -315,7 +344,7 @@ pub(super) fn exception(kind: &str, description: &str, id: &str, trace: &str) ->
 }
 
 pub(super) const APPLICATION_ERROR: &str = "ApplicationError";
-const MAX_OPEN: usize = 10_000;
+const MAX_OPEN: usize = Limits::OPEN_MESSAGES;
 const GRACE: Duration = Duration::from_secs(5);
 const SWEEP_PAUSE: Duration = Duration::from_millis(100);
 const AFTER_ACK: Duration = Duration::from_millis(5);

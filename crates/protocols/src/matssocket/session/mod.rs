@@ -48,10 +48,12 @@ pub enum Request {
         token: String,
         peer: Box<Peer>,
     },
-    /// Resumes the session with the id `wanted` if it is this user's. Otherwise it begins `new`, if given.
+    /// Resumes the session with the id `wanted` if it is this user's, in this dialect. Otherwise it
+    /// begins `new`, if given.
     Open {
         user: Address,
         wanted: Option<String>,
+        takes_calls: bool,
         new: Option<(Address, SessionFacts)>,
     },
     /// Also asks which of these events have had their verdicts.
@@ -82,8 +84,8 @@ pub enum Answer {
 #[derive(Debug)]
 pub enum Opened {
     New(Address),
-    /// With its records.
-    Resumed(Address, BTreeMap<String, Bytes>),
+    /// With its secret and its records.
+    Resumed(Address, Vec<u8>, BTreeMap<String, Bytes>),
     Unknown,
     AnotherUsers,
     TooMany,

@@ -20,6 +20,7 @@ impl MatsSession {
             (&mut self.saving.facts, *hello.app.take().unwrap_or_default());
         (facts.app_name, facts.app_version, facts.takes_calls) =
             (cut(name), cut(version), self.dialect == Dialect::Released);
+        facts.secret = (self.config.new_id)().into_bytes().into();
         let check = self.authority.first_check(hello.token.take().unwrap_or_default());
         self.stage = Stage::Opening(hello.into());
         self.ask(check, out);
@@ -48,6 +49,7 @@ impl MatsSession {
                 let request = Request::Open {
                     user: new.bare(),
                     wanted: hello.session.clone(),
+                    takes_calls: self.saving.facts.takes_calls,
                     new: may_begin.then(|| (new, self.saving.facts.clone())),
                 };
                 self.authority.accept(grant, now);
@@ -60,8 +62,8 @@ impl MatsSession {
     pub(super) fn log_in(&mut self, opened: Option<Opened>, now: Instant, out: &mut Outputs<Self>) {
         let address = match opened {
             Some(Opened::New(address)) => address,
-            Some(Opened::Resumed(address, records)) => {
-                self.is_resumed = true;
+            Some(Opened::Resumed(address, secret, records)) => {
+                (self.is_resumed, self.saving.facts.secret) = (true, secret);
                 self.restore(records, now);
                 address
             }

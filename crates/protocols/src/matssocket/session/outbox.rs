@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use serde_json::{Map, Value};
-use trunkline_model::{Content, Format, Limits, Message, SpoolRefusal, header};
+use trunkline_model::{Content, Format, Message, SpoolRefusal, header};
 
 use super::inbox::{APPLICATION_ERROR, OpenRequest, exception};
 use super::{MatsSession, Request, Stage};
@@ -194,7 +194,7 @@ impl MatsSession {
         };
         self.say(
             envelope
-                .with("smid", Smid { source, asker }.to_string())
+                .with("smid", Smid { source, asker }.write(&self.saving.facts.secret))
                 .with("tid", trace)
                 .with_some("debug", debug)
                 .with_json("msg", body),
@@ -233,14 +233,14 @@ impl MatsSession {
 
     pub(super) fn take_acknowledgement(&mut self, envelope: Envelope, out: &mut Outputs<Self>) {
         for text in envelope.about {
-            match Smid::parse(&text) {
+            match self.smid(&text) {
                 Some(Smid { source, asker: Some(asker) })
                     if envelope.kind == Kind::Nack && self.outbox.to_call.is_none() =>
                 {
                     let error = if envelope.note.is_empty() {
                         "the client refused it"
                     } else {
-                        &envelope.note[..envelope.note.floor_char_boundary(4096)]
+                        &envelope.note
                     };
                     self.pass_reply(
                         source,
@@ -264,8 +264,12 @@ impl MatsSession {
         }
     }
 
+    fn smid(&self, text: &str) -> Option<Smid> {
+        Smid::parse(text, &self.saving.facts.secret)
+    }
+
     fn acknowledge(&mut self, smid: String, out: &mut Outputs<Self>) {
-        match Smid::parse(&smid).map(|smid| smid.source) {
+        match self.smid(&smid).map(|smid| smid.source) {
             Some(Source::Letter(position)) => match self.outbox.letters.get_mut(&position) {
                 Some(&mut (ref mut letter @ Letter::Written(number), _)) => {
                     *letter = Letter::Acknowledged(smid);
@@ -304,7 +308,7 @@ impl MatsSession {
     pub(super) fn take_reply(&mut self, envelope: Envelope, now: Instant, out: &mut Outputs<Self>) {
         self.note_activity(now);
         let Some(Smid { source, asker: Some(asker) }) =
-            envelope.about.first().and_then(|smid| Smid::parse(smid))
+            envelope.about.first().and_then(|smid| self.smid(smid))
         else {
             return self.say(Outgoing::released("ACK").with("cmid", envelope.id), out);
         };
@@ -341,10 +345,7 @@ impl MatsSession {
         out: &mut Outputs<Self>,
     ) {
         match (asker, self.address.clone()) {
-            (Asker::Service(service, id), _)
-                if id.len() <= Limits::METADATA_BYTES
-                    && self.outbox.replies.len() < MAX_REPLIES =>
-            {
+            (Asker::Service(service, id), _) if self.outbox.replies.len() < MAX_REPLIES => {
                 let (event_id, reply) = (
                     format!("{}.{source}", self.id()),
                     Message { service: service.to_string(), in_reply_to: id, ..reply },
@@ -355,7 +356,7 @@ impl MatsSession {
                     ..Post::new(service, Content::Message(reply))
                 }));
             }
-            (Asker::Call(call), Some(session)) if call.len() <= CALL_BYTES => {
+            (Asker::Call(call), Some(session)) => {
                 self.outbox.to_call = Some(replied.into());
                 self.ask(Request::Reply { session, call, reply: reply.into() }, out);
             }
@@ -426,4 +427,3 @@ const EXPECTS_REPLY: &str = "expects-reply";
 const TIMESTAMPS: u32 = 1;
 const NODES: u32 = 2;
 const MAX_REPLIES: usize = 32_768;
-const CALL_BYTES: usize = 64;

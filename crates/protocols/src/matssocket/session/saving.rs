@@ -29,6 +29,7 @@ impl Saving {
             app_name: String::new(),
             app_version: String::new(),
             takes_calls: false,
+            secret: Vec::new(),
             active_at,
         };
         Self {
@@ -190,9 +191,11 @@ impl MatsSession {
 
     /// For a connection that is ending, and can wait for nothing.
     pub(super) fn post_what_is_left(&mut self, now: Instant, out: &mut Outputs<Self>) {
+        // No token can be checked now, and what follows an unchecked one may be another user's.
         for envelope in take(&mut self.queue) {
+            self.authority.note_unchecked(&envelope);
             if matches!((&self.stage, envelope.kind), (Stage::Open, Kind::Send | Kind::Request))
-                && self.authority.is_good(now)
+                && self.authority.vouches(now)
             {
                 self.take_message(envelope, now, out);
             }
