@@ -9,29 +9,6 @@ use trunkline_client::{Code, Status};
 
 use crate::rig::*;
 
-fn code<T>(result: Result<T, Status>) -> Code {
-    result.map_or_else(|status| status.code(), |_| Code::Ok)
-}
-
-#[tokio::test]
-async fn every_call_needs_the_key() {
-    let cluster = Cluster::of(1, 0).start().await;
-    for key in [None, Some("wrong"), Some(&API_KEY[1..])] {
-        let mut relay = Api::new(cluster.routers[0].grpc, key).relay();
-        let codes = [
-            code(relay.send(request(&[ABSENT], "")).await),
-            code(relay.send_stream(tokio_stream::empty()).await),
-            code(relay.call(CallRequest::default()).await),
-            code(relay.consume(tokio_stream::empty()).await),
-            code(relay.list_presence(ListPresenceRequest::default()).await),
-            code(relay.watch_presence(WatchPresenceRequest::default()).await),
-            code(relay.disconnect(DisconnectRequest::default()).await),
-        ];
-        assert_eq!(codes, [Code::Unauthenticated; 7]);
-    }
-    assert_eq!(cluster.routers[0].api().send(ABSENT, "").await, Outcome::Offline);
-}
-
 #[tokio::test]
 async fn a_senseless_request_names_its_bad_field() {
     let cluster = Cluster::of(1, 0).with("TRUNKLINE_MAX_TARGETS", "2").start().await;

@@ -11,6 +11,7 @@ mod confirmation;
 mod delivery;
 mod device_change;
 mod draining;
+mod exposure;
 mod faults;
 mod lime;
 mod mailboxes;

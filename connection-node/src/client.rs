@@ -97,6 +97,8 @@ pub(crate) struct Notices {
     pub(crate) takes_more: bool,
     /// The certificates have been reloaded, and the client's may now be revoked.
     pub(crate) reloaded: bool,
+    /// The limits or the access rules may have changed.
+    pub(crate) reconfigured: bool,
     pub(crate) close: Option<Close>,
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use trunkline_model::{Limits, NodeId};
+use trunkline_model::{Limits, Live, NodeId};
 use trunkline_protocols::channel::DeviceKeys;
 use trunkline_runtime::Secret;
 use trunkline_runtime::tls::{Acceptor, Connector};
@@ -17,6 +17,8 @@ pub struct NodeConfig {
     pub cluster_secret: Secret,
     pub device_keys: DeviceKeys,
     pub max_connections: usize,
+    /// Clients' sockets, logged in or not. It leaves the node descriptors for its own connections.
+    pub max_sockets: usize,
     pub redirect_to: Option<String>,
     pub max_ping_interval: Duration,
     pub pcp_idle_time: Duration,
@@ -36,7 +38,7 @@ pub struct NodeConfig {
     pub drain_delay: Duration,
     /// The time over which a stopping node spreads the closing of its clients.
     pub drain_time: Duration,
-    pub limits: Limits,
+    pub limits: Live<Limits>,
 }
 
 pub struct LimeSettings {

@@ -7,25 +7,29 @@ use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::Histogram;
 use tokio::time::sleep;
-use trunkline_protocols::CloseCause;
+use trunkline_protocols::{CloseCause, LoginRefusal};
 use trunkline_runtime::metrics::{
     LATENCY_BUCKETS, Labelled, Registry, histogram, labelled, register,
 };
 
 use crate::Node;
 use crate::adapters::PROTOCOLS;
+use crate::door::Barrier;
 
 pub(crate) struct Metrics {
     pub(crate) connections: Labelled<Gauge>,
     pub(crate) open_clients: Gauge,
     pub(crate) logins: Labelled<Counter>,
     pub(crate) login_time: Histogram,
+    pub(crate) turned_away: Labelled<Counter>,
+    pub(crate) slowed: Counter,
     pub(crate) closes: Labelled<Counter>,
     pub(crate) posts: Labelled<Counter>,
     pub(crate) spool_time: Histogram,
     pub(crate) links: Gauge,
     pub(crate) store_up: Gauge,
     max_connections: Gauge,
+    pending: Gauge,
     outbox_bytes: Gauge,
     held_bytes: Gauge,
 }
@@ -33,7 +37,7 @@ pub(crate) struct Metrics {
 impl Metrics {
     pub(crate) fn new(registry: &mut Registry) -> Self {
         let registry = registry.sub_registry_with_prefix("trunkline_node");
-        let logins = ["accepted", "full", "revoked", "taken", "unavailable"];
+        let logins = LoginRefusal::ALL.map(LoginRefusal::name).into_iter().chain(["accepted"]);
         let closes =
             CloseCause::ALL.map(CloseCause::name).into_iter().chain(["client_closed", "lost"]);
         let posts = ["spooled", "unknown_service", "spool_full", "unavailable"];
@@ -57,6 +61,15 @@ impl Metrics {
                 "From good credentials to their answer",
                 LATENCY_BUCKETS,
             ),
+            turned_away: labelled(
+                registry,
+                "turned_away",
+                "Sockets and upgrades that a limit refused",
+                "limit",
+                Barrier::ALL.map(Barrier::name),
+            ),
+            slowed: register(registry, "slowed_reads", "Pauses in reading for max-message-rate"),
+            pending: register(registry, "pending_sockets", "Sockets that have yet to log in"),
             closes: labelled(registry, "closes", "Connections that have ended", "reason", closes),
             posts: labelled(registry, "client_messages", "Messages from clients", "result", posts),
             spool_time: histogram(
@@ -89,8 +102,9 @@ impl Metrics {
 /// Queues are measured now and then, because a running total would be contended on every message.
 pub(crate) async fn keep_measuring(node: Arc<Node>) {
     let set = |gauge: &Gauge, value: usize| gauge.set(value.try_into().unwrap_or(i64::MAX));
-    set(&node.metrics.max_connections, node.config.max_connections);
     loop {
+        set(&node.metrics.max_connections, node.registry.capacity());
+        set(&node.metrics.pending, node.door.pending());
         let mut outbox_bytes = 0;
         node.registry.for_each(|client| outbox_bytes += client.outbox_bytes());
         set(&node.metrics.outbox_bytes, outbox_bytes);

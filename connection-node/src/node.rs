@@ -4,11 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use tokio_util::task::TaskTracker;
+use trunkline_model::Limits;
 use trunkline_runtime::admin::Readiness;
 use trunkline_runtime::metrics;
 use trunkline_store::Store;
 
 use crate::NodeConfig;
+use crate::door::Door;
 use crate::links::Links;
 use crate::metrics::Metrics;
 use crate::presence::{Lease, Registrar};
@@ -19,6 +21,7 @@ use crate::uplink::Uplink;
 pub struct Node {
     pub(crate) config: NodeConfig,
     pub(crate) store: Arc<dyn Store>,
+    pub(crate) door: Door,
     pub(crate) registry: Registry,
     pub(crate) registrar: Registrar,
     pub(crate) lease: Lease,
@@ -40,6 +43,7 @@ impl Node {
         metrics: &mut metrics::Registry,
     ) -> Arc<Self> {
         Arc::new(Self {
+            door: Door::default(),
             registry: Registry::new(config.max_connections),
             registrar: Registrar::new(),
             lease: Lease::default(),
@@ -54,6 +58,14 @@ impl Node {
             store,
         })
     }
+
+    /// The lease stays as it is, since the whole cluster must agree on it.
+    pub fn reconfigure(&self, limits: Limits, max_connections: usize) {
+        self.config.limits.set(Limits { lease: self.config.limits.get().lease, ..limits });
+        self.registry.set_capacity(max_connections);
+
+        self.registry.for_each(|client| client.notify(|notices| notices.reconfigured = true));
+    }
 }
 
 impl Readiness for Node {
@@ -66,7 +78,7 @@ impl Readiness for Node {
             return Err("the node cannot reach the store");
         }
         // A router learns of a node by its link, or else by its next look at the leases.
-        if !self.lease.is_older_than(self.config.limits.lease / 6)
+        if !self.lease.is_older_than(self.config.limits.get().lease / 6)
             && !self.links.reach_all(&self.config.routers)
         {
             return Err("some router has yet to hear of the node");

@@ -20,7 +20,7 @@ pub(crate) struct Registry {
     shards: [Mutex<HashMap<Address, Clients>>; SHARDS],
     hasher: RandomState,
     len: AtomicUsize,
-    capacity: usize,
+    capacity: AtomicUsize,
     last_serial: AtomicU64,
 }
 
@@ -30,7 +30,7 @@ impl Registry {
             shards: std::array::from_fn(|_| Mutex::default()),
             hasher: RandomState::default(),
             len: AtomicUsize::new(0),
-            capacity,
+            capacity: capacity.into(),
             last_serial: AtomicU64::new(0),
         }
     }
@@ -43,9 +43,17 @@ impl Registry {
         self.len.load(Ordering::Relaxed)
     }
 
+    pub(crate) fn capacity(&self) -> usize {
+        self.capacity.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn set_capacity(&self, capacity: usize) {
+        self.capacity.store(capacity, Ordering::Relaxed);
+    }
+
     /// Returns false if the node is full.
     pub(crate) fn insert(&self, client: &Arc<Client>) -> bool {
-        let one_more = |len| (len < self.capacity).then_some(len + 1);
+        let one_more = |len| (len < self.capacity()).then_some(len + 1);
         let has_room =
             self.len.fetch_update(Ordering::Relaxed, Ordering::Relaxed, one_more).is_ok();
         if has_room {

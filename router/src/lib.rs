@@ -9,6 +9,7 @@ mod batcher;
 mod cluster;
 mod config;
 mod dispatch;
+mod keys;
 mod lifecycle;
 mod metrics;
 mod relay;
@@ -17,5 +18,6 @@ mod spool;
 mod watch;
 
 pub use config::{Role, RouterConfig};
+pub use keys::{ApiKey, Right};
 pub use lifecycle::RouterListeners;
 pub use router::Router;

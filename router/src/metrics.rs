@@ -119,7 +119,7 @@ pub(crate) async fn keep_measuring(router: Arc<Router>) {
 }
 
 async fn measure_spools(router: &Router) -> Result<(), StoreError> {
-    let (metrics, limits) = (&router.metrics, &router.config.limits);
+    let (metrics, limits) = (&router.metrics, &router.config.limits.get());
     for service in router.store.services().await? {
         let (depth, label) = (router.store.depth(&service).await?, [("service", service.folded())]);
         let fullness = f64::max(

@@ -5,15 +5,16 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
 use parking_lot::RwLock;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+use trunkline_model::{AccessRule, Limits};
 use trunkline_runtime::admin::Readiness;
 use trunkline_runtime::metrics::Registry;
 use trunkline_store::Store;
 use uuid::Uuid;
 
-use crate::RouterConfig;
+use crate::{ApiKey, RouterConfig};
 
 use crate::cluster::{Roster, Surveyor};
 use crate::dispatch::{Depositor, Dispatcher};
@@ -40,6 +41,8 @@ pub struct Router {
     pub(crate) metrics: Metrics,
     /// Work that a stopping router waits for.
     pub(crate) tasks: TaskTracker,
+    /// Marked whenever the keys, the rules and the limits have been replaced.
+    pub(crate) reloads: watch::Sender<()>,
     pub(crate) draining: AtomicBool,
     /// Ends the API's streams.
     pub(crate) closing_api: CancellationToken,
@@ -50,7 +53,7 @@ impl Router {
     pub fn new(config: RouterConfig, store: Arc<dyn Store>, metrics: &mut Registry) -> Arc<Self> {
         Arc::new(Self {
             id: Uuid::new_v4().simple().to_string(),
-            roster: RwLock::new(Roster::new(config.limits.lease, Instant::now())),
+            roster: RwLock::new(Roster::new(config.limits.get().lease, Instant::now())),
             surveyor: Surveyor::default(),
             dispatcher: Dispatcher::new(config.route_cache),
             in_flight: Arc::new(Semaphore::new(IN_FLIGHT_BYTES)),
@@ -61,12 +64,21 @@ impl Router {
             inventory_turns: Semaphore::new(8),
             metrics: Metrics::new(metrics),
             tasks: TaskTracker::new(),
+            reloads: watch::Sender::new(()),
             draining: AtomicBool::new(false),
             closing_api: CancellationToken::new(),
             closing_links: CancellationToken::new(),
             config,
             store,
         })
+    }
+
+    /// The lease stays as it is, since the whole cluster must agree on it.
+    pub fn reconfigure(&self, limits: Limits, rules: Vec<AccessRule>, api_keys: Vec<Arc<ApiKey>>) {
+        self.config.limits.set(Limits { lease: self.config.limits.get().lease, ..limits });
+        self.config.rules.set(rules);
+        self.config.api_keys.set(api_keys);
+        self.reloads.send_replace(());
     }
 
     pub(crate) fn in_flight_bytes(&self) -> usize {

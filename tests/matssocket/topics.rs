@@ -59,6 +59,8 @@ async fn subscriptions_belong_to_the_session_and_are_authorized_afresh() {
     api.deliveries(request(&["topic://news"], "2")).await;
     socket.expect(json!({ "t": "PUB", "eid": "news", "msg": 2 })).await;
 
+    socket.client.socket.close(None).await.unwrap();
+    cluster.nodes[1].metric_reaches("node_client_sockets", 0).await;
     cluster.routers[0].kill().env("TRUNKLINE_ALLOW", "").start();
     cluster.linked().await;
     Socket::join(&cluster.nodes[0], Some(&socket.sid))

@@ -100,3 +100,23 @@ async fn the_cpp_client_is_spared_a_message_that_would_make_it_hang_up() {
     assert_eq!(broker.api().send("pcp://a/agent", vec![b'x'; 32_000_000]).await, Outcome::Rejected);
     agent.is_quiet().await;
 }
+
+#[tokio::test]
+async fn one_sender_can_leave_only_so_much_in_mailboxes() {
+    let cluster = Cluster::of(1, 2)
+        .with("TRUNKLINE_ALLOW", "pcp://*->pcp://*")
+        .with("TRUNKLINE_MAX_SENT_MAIL", "30KiB");
+    let broker = Broker::start(cluster).await;
+    let (mut sender, data) = (broker.join(0, Pcp1, "a/x").await, "1".repeat(20_000));
+    let charges =
+        async || broker.cluster.redis.query::<u32>(&["ZCARD", "tl:{pcp://a}:sent-timers"]).await;
+    sender.tell(&["b/y"], &data).await;
+    until(async || charges().await == 1).await;
+    let id = sender.tell(&["c/y"], &data).await;
+    sender.is_told(&id, "max-sent-mail").await;
+
+    let mut recipient = broker.join(1, Pcp1, "b/y").await;
+    assert!(recipient.next().await.data == data.as_bytes());
+    recipient.is_quiet().await;
+    until(async || charges().await == 0).await;
+}

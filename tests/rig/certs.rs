@@ -84,7 +84,8 @@ impl Certs {
             .unwrap();
     }
 
-    fn issue(&self, name: &str, edit: impl FnOnce(&mut CertificateParams)) -> (String, String) {
+    /// A certificate and its key.
+    pub fn issue(&self, name: &str, edit: impl FnOnce(&mut CertificateParams)) -> (String, String) {
         let (mut params, key) = (
             CertificateParams::new(["localhost".to_owned()]).unwrap(),
             KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap(),

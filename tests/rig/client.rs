@@ -87,12 +87,15 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Client<S> {
 
     /// The next data or close frame. Pings are answered on the way.
     pub async fn frame(&mut self) -> Message {
-        loop {
-            match soon(self.socket.next()).await.expect("the socket has ended").unwrap() {
-                Message::Ping(_) | Message::Pong(_) => {}
-                message => return message,
+        let next = async {
+            loop {
+                match self.socket.next().await.expect("the socket has ended").unwrap() {
+                    Message::Ping(_) | Message::Pong(_) => {}
+                    message => return message,
+                }
             }
-        }
+        };
+        soon(next).await
     }
 
     pub async fn text(&mut self) -> String {

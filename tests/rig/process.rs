@@ -5,7 +5,7 @@ use std::fs;
 use std::path::Path;
 use std::process::{Child, Command, ExitStatus, Stdio};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, prlimit};
 use tempfile::TempDir;
 
 use super::until;
@@ -98,8 +98,42 @@ impl Process {
         fs::read_dir(format!("/proc/{}/fd", self.child.as_ref().unwrap().id())).unwrap().count()
     }
 
+    pub fn limit_descriptors(&self, most: u64) {
+        let limit = Rlimit { current: Some(most), maximum: Some(most) };
+        prlimit(Some(Pid::from_child(self.child.as_ref().unwrap())), Resource::Nofile, limit)
+            .unwrap();
+    }
+
+    /// What it has resident, not counting its code.
+    pub fn memory_kib(&self) -> u64 {
+        self.status("RssAnon:")
+    }
+
+    pub fn peak_memory_kib(&self) -> u64 {
+        self.status("VmHWM:")
+    }
+
+    /// Sends SIGHUP, and returns whether the new settings were taken.
+    pub async fn reload(&self) -> bool {
+        let counts = || {
+            ["reloaded the access rules", "new settings are refused"]
+                .map(|words| self.log().matches(words).count())
+        };
+        let before = counts();
+        self.hang_up();
+        until(async || counts() != before).await;
+        counts()[0] > before[0]
+    }
+
     pub async fn logs(&self, text: &str) {
         until(async || self.log().contains(text)).await;
+    }
+
+    fn status(&self, field: &str) -> u64 {
+        let status =
+            fs::read_to_string(format!("/proc/{}/status", self.child.as_ref().unwrap().id()))
+                .unwrap();
+        status.split(field).nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap()
     }
 
     fn signal(&self, signal: Signal) {

@@ -9,6 +9,7 @@ use tokio::net::TcpStream;
 use super::{Api, Certs, Client, Device, Process, free_port, loopback, until};
 
 pub const API_KEY: &str = "test-api-key";
+pub const CLUSTER_SECRET: &str = "test-cluster-secret";
 pub const DEVICE_SECRET: &str = "test-device-secret";
 
 /// The binary, with no arguments and no secrets.
@@ -49,7 +50,7 @@ impl Server {
 
     fn in_cluster(subcommand: &str, redis: &str) -> Self {
         let mut server = Self::new(subcommand);
-        server.env("TRUNKLINE_REDIS", redis).env("TRUNKLINE_CLUSTER_SECRET", "test-cluster-secret");
+        server.env("TRUNKLINE_REDIS", redis).env("TRUNKLINE_CLUSTER_SECRET", CLUSTER_SECRET);
         server
     }
 

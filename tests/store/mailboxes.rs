@@ -15,6 +15,7 @@ contract!(
     letters_stay_in_order_until_confirmed,
     an_id_is_stored_once_even_after_its_confirmation,
     a_full_mailbox_refuses_and_evicts_nothing,
+    a_senders_letters_count_against_it_until_refunded_or_expired,
     an_identitys_mail_goes_to_whichever_instance_confirms_it,
     a_deposit_and_a_login_cannot_miss_each_other,
     a_receipt_comes_due_on_confirmation_or_expiry,
@@ -161,6 +162,7 @@ async fn a_deposit_and_a_login_cannot_miss_each_other(store: &dyn Store) {
         fence: None,
         issued_at: None,
         yields: false,
+        most_connections: 1,
         reception: Default::default(),
     }];
     let has_news = async || {
@@ -218,4 +220,19 @@ async fn a_receipt_is_handed_out_until_it_is_discarded(store: &dyn Store) {
         (delivered.id, delivered.outcome, store.due_receipts(9, HOUR).await),
         (id, Outcome::Delivered, Ok(vec![]))
     );
+}
+
+async fn a_senders_letters_count_against_it_until_refunded_or_expired(store: &dyn Store) {
+    let letter = |sender, id| trunkline_store::Charge::new(&address(sender), &address(BOX), id);
+    let charge =
+        async |sender, id, ttl| store.charge(&letter(sender, id), 40, ttl, 100).await.unwrap();
+    assert!(charge("pcp://a/1", "1", HOUR).await && charge("pcp://a/2", "1", HOUR).await);
+    assert!(!charge("pcp://a/1", "2", HOUR).await);
+    assert!(charge("pcp://a/1", "1", HOUR).await && charge("pcp://b/1", "1", HOUR).await);
+    for _ in 0..2 {
+        store.refund(&letter("pcp://a/1", "1")).await.unwrap();
+    }
+    assert!(charge("pcp://a/1", "2", INSTANT).await);
+    until(async || charge("pcp://a/1", "3", HOUR).await).await;
+    assert!(!charge("pcp://a/1", "4", HOUR).await);
 }

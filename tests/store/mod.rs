@@ -40,7 +40,7 @@ macro_rules! contract {
 }
 use contract;
 
-fn open(url: &str) -> RedisStore {
+pub fn open(url: &str) -> RedisStore {
     RedisStore::new(RedisConfig::new(url, RedisOptions::default()).unwrap())
 }
 

@@ -12,6 +12,7 @@ contract!(
     the_newest_login_owns_the_address,
     a_republished_connection_keeps_its_fence_and_loses_to_a_higher,
     an_identity_has_a_route_for_each_instance,
+    an_identity_has_only_so_many_addresses,
     a_login_that_yields_loses_and_a_route_keeps_its_reception,
     an_abandoned_login_leaves_the_working_connections_route,
     a_nodes_clients_are_listed_in_order,
@@ -206,4 +207,15 @@ async fn a_login_that_yields_loses_and_a_route_keeps_its_reception(store: &dyn S
     assert!(
         matches!(register(yielding(&second)).await, Registration::Won { displaced, .. } if displaced.is_empty())
     );
+}
+
+async fn an_identity_has_only_so_many_addresses(store: &dyn Store) {
+    let mut crowded = Vec::new();
+    for (serial, at) in
+        (1..).zip(["pcp://a/1", "pcp://a/2", "pcp://a/3", "pcp://a/2", "pcp://ab/1"])
+    {
+        let claim = Claim { most_connections: 2, ..Claim::new(client(at, "n", serial), None) };
+        crowded.push(only(store.register(&[claim]).await) == Ok(Registration::Crowded));
+    }
+    assert_eq!(crowded, [false, false, true, false, false]);
 }

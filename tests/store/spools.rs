@@ -13,6 +13,7 @@ contract!(
     a_spool_exists_only_once_declared,
     a_repeated_or_late_batch_is_not_written,
     a_full_spool_refuses_until_there_is_room,
+    one_identity_gets_only_a_share_of_the_second_half,
     a_fetch_is_bounded_by_count_and_by_bytes,
     a_retry_waits_its_time_and_the_last_becomes_a_dead_letter,
     a_lost_consumers_events_return_in_order,
@@ -214,4 +215,19 @@ async fn only_the_oldest_of_a_lost_consumers_events_is_blamed(store: &dyn Store)
         store.leave(&consumer("crashes"), &shop.limits).await.unwrap();
     }
     assert_eq!((shop.depth().await.dead_letters, only(shop.fetch("c", 9).await).attempt), (2, 6));
+}
+
+async fn one_identity_gets_only_a_share_of_the_second_half(store: &dyn Store) {
+    let shop = Shop::new(store, Limits { spool_messages: 200, ..Limits::DEFAULT }).await;
+    assert_eq!(shop.append("flood", 1, 0..200).await, 100 + 64);
+    assert_eq!(shop.append("its-other-socket", 1, 200..201).await, 0);
+    let events = vec![Event { client: address("pcp://other/a"), ..event(300) }];
+    let other = [Batch { source: "other".into(), sequence: 1, events }];
+    assert_eq!(store.append(&service("shop"), &other, &shop.limits).await, Ok(Some(vec![1])));
+
+    let held = shop.fetch("a", 101).await;
+    shop.settle("a", &held[0], Settlement::Done).await;
+    assert_eq!(shop.append("flood", 2, 400..410).await, 0);
+    shop.settle("a", &held[100], Settlement::Done).await;
+    assert_eq!(shop.append("flood", 3, 400..410).await, 1);
 }

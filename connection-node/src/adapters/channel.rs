@@ -18,7 +18,7 @@ impl Channel {
             keys: node.config.device_keys.clone(),
             redirect_to: node.config.redirect_to.clone(),
             max_ping_interval: node.config.max_ping_interval,
-            body_bytes: node.config.limits.body_bytes,
+            limits: node.config.limits.clone(),
             new_id: Uuid::new_v4,
         };
         Self { node, config: Arc::new(config) }

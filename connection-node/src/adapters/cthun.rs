@@ -4,12 +4,13 @@ use std::time::{Instant, SystemTime};
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, stream};
 
+use trunkline_model::Scheme;
 use trunkline_proto::link::v1::Inventory;
 use trunkline_protocols::Close;
 use trunkline_protocols::cthun::{self, Answer, CthunConfig, CthunSession, Dialect, Peer, Request};
 use uuid::Uuid;
 
-use super::{Adapter, Handshake};
+use super::{Adapter, Handshake, certificate};
 use crate::Node;
 use crate::client::Client;
 
@@ -35,8 +36,7 @@ impl Cthun {
         let config = CthunConfig {
             server_name: node.config.id.to_string(),
             idle_time: node.config.pcp_idle_time,
-            body_bytes: node.config.limits.body_bytes,
-            max_targets: node.config.limits.targets_per_send,
+            limits: node.config.limits.clone(),
             wall_clock: SystemTime::now,
             new_id: Uuid::new_v4,
         };
@@ -67,7 +67,7 @@ impl Adapter for Cthun {
             .filter(|&kind| !kind.is_empty() && (dialect, kind) != (Dialect::Pcp1, "vNext"));
         let peer = Peer {
             dialect,
-            certificate: handshake.stream.client_certificate(),
+            certificate: certificate(&self.node, handshake.stream, Scheme::Pcp),
             kind: kind.map(|kind| {
                 percent_encoding::percent_decode_str(kind).decode_utf8_lossy().into_owned()
             }),

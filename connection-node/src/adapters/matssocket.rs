@@ -69,7 +69,7 @@ impl MatsSocket {
         takes_calls: bool,
         new: Option<(Address, SessionFacts)>,
     ) -> Result<Opened, StoreError> {
-        let (store, limits) = (&self.node.store, &self.config.limits);
+        let (store, limits) = (&self.node.store, &self.config.limits.get());
         let found = match wanted.filter(|id| id.len() <= 64) {
             Some(id) => store.find_session(&id).await?,
             None => None,

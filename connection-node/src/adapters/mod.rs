@@ -7,12 +7,14 @@ mod matssocket;
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, header};
 use futures_util::StreamExt;
 use futures_util::stream::{self, BoxStream};
 
+use trunkline_model::Scheme;
 use trunkline_protocols::{Close, Session};
 use trunkline_runtime::Stream;
 use trunkline_store::StoreError;
@@ -82,6 +84,10 @@ pub(crate) trait Adapter: Send + Sync + 'static {
     ) -> BoxStream<'static, Answer<Self>> {
         stream::empty().boxed()
     }
+}
+
+fn certificate(node: &Node, stream: &Stream, realm: Scheme) -> Option<(String, SystemTime)> {
+    node.config.client_tls.as_ref()?.client_certificate(stream, realm)
 }
 
 fn logged<T>(result: Result<T, StoreError>) -> Option<T> {

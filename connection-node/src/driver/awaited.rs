@@ -127,13 +127,13 @@ impl Awaited {
         })
     }
 
-    /// Passes each confirmed letter, and its size, to `confirm`.
+    /// Passes each confirmed letter, and its size, to `confirm`. Returns whether it confirmed anything.
     pub(super) fn handle_pong(
         &mut self,
         payload: &[u8],
         counter: &Counter,
         mut confirm: impl FnMut(LetterId, usize),
-    ) {
+    ) -> bool {
         // A pong that answers no ping of ours is a heartbeat, and confirms nothing.
         let Some(number) = payload
             .try_into()
@@ -141,11 +141,13 @@ impl Awaited {
             .map(u64::from_be_bytes)
             .filter(|&number| number <= counter.pings)
         else {
-            return;
+            return false;
         };
+        let before = self.pinged.len();
         while let Some((_, owed)) = self.pinged.pop_front_if(|(ping, _)| *ping <= number) {
             owed.pay(&mut confirm);
         }
+        self.pinged.len() < before
     }
 
     /// A reply to a call that has timed out, or was never made, is dropped.

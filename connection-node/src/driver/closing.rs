@@ -56,7 +56,9 @@ impl<A: Adapter, W: Transport<Socket = Stream>> Driver<A, W> {
         // Presence ends now, not when the client has got round to answering the close.
         let client = self.phase.client().cloned();
         self.work.clear();
-        self.phase = Phase::Anonymous { deadline: Instant::now() };
+        if client.is_some() {
+            self.phase = Phase::LoggedOut;
+        }
         self.end_session(&ending, client.as_ref());
         // The connection is over however this goes.
         let _ = timeout(CLOSE_TIME, self.close(&ending, client.as_ref())).await;

@@ -158,9 +158,22 @@ impl<A: Adapter, W: Transport<Socket = Stream>> Driver<A, W> {
 
     pub(super) fn handle_pong(&mut self, payload: &[u8]) {
         if let Some(Duties { awaited, mail, .. }) = self.duties.as_deref_mut() {
-            awaited.handle_pong(payload, &self.counter, |letter, size| {
-                mail.handle_confirmed(letter, size)
-            });
+            let confirm = |letter, size| mail.handle_confirmed(letter, size);
+            if awaited.handle_pong(payload, &self.counter, confirm) {
+                self.intake.handle_answer(self.adapter.node().config.limits.get().message_rate);
+            }
+        }
+    }
+
+    /// With no relay there are no rules to go by, and nothing is delivered anyway.
+    pub(super) fn review_subscriptions(&mut self, turn: &mut Turn<A>) {
+        let links = &self.adapter.node().links;
+        let (Some(duties), Some(client)) = (&mut self.duties, self.phase.client()) else { return };
+        let is_denied = |topic: &TopicName| {
+            !links.allows_topic(&client.presence.address, topic) && links.has_inbound()
+        };
+        for (topic, _) in duties.topics.extract_if(|topic, _| is_denied(topic)) {
+            self.session.handle_withdrawn(&topic, turn.now, &mut turn.out);
         }
     }
 
@@ -174,7 +187,7 @@ impl<A: Adapter, W: Transport<Socket = Stream>> Driver<A, W> {
         let (node, topics) =
             (self.adapter.node().clone(), &mut self.duties.get_or_insert_default().topics);
         topics.remove(&topic);
-        let has_room = topics.len() < node.config.limits.subscriptions;
+        let has_room = topics.len() < node.config.limits.get().subscriptions;
         self.work.push_back(Box::pin(async move {
             let result = if has_room {
                 node.subscribe(client, topic.clone(), after).await

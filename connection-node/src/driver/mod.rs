@@ -7,13 +7,14 @@
 mod awaited;
 mod closing;
 mod duties;
+mod intake;
 mod mail;
 mod outputs;
 mod traces;
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
-use std::net::IpAddr;
+
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -34,8 +35,10 @@ use trunkline_store::History;
 use self::awaited::Counter;
 use self::closing::Parting;
 use self::duties::Duties;
+use self::intake::Intake;
 use crate::adapters::{Adapter, Answer};
 use crate::client::Client;
+use crate::door::Pass;
 use crate::presence::Membership;
 
 use crate::topics::Subscription;
@@ -45,8 +48,8 @@ pub(crate) struct Driver<A: Adapter, W> {
     adapter: Arc<A>,
     session: A::Session,
     wire: W,
-    ip: IpAddr,
     phase: Phase,
+    intake: Intake,
     /// The session's login, subscriptions and requests, served one at a time.
     work: VecDeque<BoxFuture<'static, Done<A>>>,
     /// The further answers to a request that is followed.
@@ -60,14 +63,15 @@ pub(crate) struct Driver<A: Adapter, W> {
 }
 
 enum Phase {
-    Anonymous { deadline: Instant },
+    Anonymous { deadline: Instant, pass: Arc<Pass> },
     LoggedIn(Membership),
+    LoggedOut,
 }
 
 impl Phase {
     fn client(&self) -> Option<&Arc<Client>> {
         match self {
-            Self::Anonymous { .. } => None,
+            Self::Anonymous { .. } | Self::LoggedOut => None,
             Self::LoggedIn(membership) => Some(&membership.client),
         }
     }
@@ -92,15 +96,18 @@ struct Turn<'a, 'b, A: Adapter> {
 }
 
 impl<A: Adapter, W: Transport<Socket = Stream>> Driver<A, W> {
-    pub(crate) fn new(adapter: Arc<A>, session: A::Session, wire: W, ip: IpAddr) -> Self {
-        let phase =
-            Phase::Anonymous { deadline: Instant::now() + adapter.node().config.limits.login_time };
+    pub(crate) fn new(adapter: Arc<A>, session: A::Session, wire: W, pass: Arc<Pass>) -> Self {
+        let now = Instant::now();
+        let phase = Phase::Anonymous {
+            deadline: now + adapter.node().config.limits.get().login_time,
+            pass,
+        };
         Self {
             session,
             adapter,
             wire,
-            ip,
             phase,
+            intake: Intake::new(now),
             work: VecDeque::new(),
             following: None,
             posted_bytes: 0,
@@ -179,9 +186,7 @@ impl<A: Adapter, W: Transport<Socket = Stream>> Driver<A, W> {
                     let result = result.map(|membership| {
                         self.phase = Phase::LoggedIn(membership);
                         self.adapter.node().metrics.open_clients.inc();
-                        self.wire.set_message_limit(
-                            self.adapter.node().config.limits.body_bytes + A::FRAME_OVERHEAD,
-                        );
+                        self.set_message_limit();
                     });
                     self.session.handle_login(result, turn.now, &mut turn.out);
                 }
@@ -219,6 +224,10 @@ impl<A: Adapter, W: Transport<Socket = Stream>> Driver<A, W> {
             if notices.reloaded {
                 self.check_certificate()?;
             }
+            if notices.reconfigured {
+                self.set_message_limit();
+                self.review_subscriptions(turn);
+            }
             if notices.takes_more {
                 self.duties.get_or_insert_default().mail.handle_rewind();
             }
@@ -254,11 +263,16 @@ impl<A: Adapter, W: Transport<Socket = Stream>> Driver<A, W> {
 
     /// Returns whether it stopped with frames perhaps still to be read.
     fn read_frames(&mut self, turn: &mut Turn<A>) -> Result<bool, Ending> {
+        let rate = self.adapter.node().config.limits.get().message_rate;
         for _ in 0..FRAMES_PER_ROUND {
+            if self.intake.review(rate, turn.now) {
+                self.adapter.node().metrics.slowed.inc();
+            }
             if !self.is_reading() {
                 return Ok(false);
             }
             let Poll::Ready(message) = self.wire.poll_message(turn.cx)? else { return Ok(false) };
+            self.intake.handle_frame(rate, turn.now);
             if let WsMessage::Pong(payload) = &message {
                 self.handle_pong(payload);
             }
@@ -269,13 +283,20 @@ impl<A: Adapter, W: Transport<Socket = Stream>> Driver<A, W> {
         Ok(true)
     }
 
-    /// Reading stops while the client is ahead of the store, the relays or its own reading, and
+    /// Reading stops while the client is ahead of its rate, the store, the relays or its own reading, and
     /// TCP passes that back to it.
     fn is_reading(&self) -> bool {
         self.work.is_empty()
+            && !self.intake.is_paused()
             && self.parting().is_none_or(|parting| parting.calls_until.is_some())
             && self.posted_bytes < POSTED_BYTES
-            && self.wire.unflushed() < self.adapter.node().config.limits.unwritten_bytes
+            && self.wire.unflushed() < self.adapter.node().config.limits.get().unwritten_bytes
+    }
+
+    fn set_message_limit(&mut self) {
+        self.wire.set_message_limit(
+            self.adapter.node().config.limits.get().body_bytes + A::FRAME_OVERHEAD,
+        );
     }
 
     fn parting(&self) -> Option<&Parting> {
@@ -299,10 +320,10 @@ impl<A: Adapter, W: Transport<Socket = Stream>> Driver<A, W> {
         mut timer: Pin<&mut Sleep>,
         is_busy: bool,
     ) -> Result<bool, Ending> {
-        let limits = &self.adapter.node().config.limits;
+        let limits = &self.adapter.node().config.limits.get();
         let stall = self.stalled_since.map(|since| since + limits.write_stall);
         let login = match self.phase {
-            Phase::Anonymous { deadline } if self.work.is_empty() => Some(deadline),
+            Phase::Anonymous { deadline, .. } if self.work.is_empty() => Some(deadline),
             _ => None,
         };
         // A client is not silent just because its frames have not been read.
@@ -325,11 +346,16 @@ impl<A: Adapter, W: Transport<Socket = Stream>> Driver<A, W> {
 
         // Most deadlines move later with every frame. Letting the timer fire early and setting it
         // again then is far cheaper than moving it each time.
-        if let Some(next) =
-            [stall, login, session, self.parting().and_then(|parting| parting.calls_until)]
-                .into_iter()
-                .flatten()
-                .min()
+        if let Some(next) = [
+            stall,
+            login,
+            session,
+            self.intake.resume_at(limits.message_rate, turn.now),
+            self.parting().and_then(|parting| parting.calls_until),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
             && (timer.is_elapsed() || !(turn.now..=next).contains(&timer.deadline().into_std()))
         {
             timer.as_mut().reset(next.into());

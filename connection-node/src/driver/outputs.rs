@@ -10,7 +10,7 @@ use trunkline_protocols::{Close, CloseCause, Login, Output};
 use trunkline_runtime::Stream;
 
 use super::duties::Duties;
-use super::{Done, Driver, Turn, duties};
+use super::{Done, Driver, Phase, Turn, duties};
 use crate::adapters::{Adapter, Request};
 use crate::client::Client;
 use crate::transport::{Ending, Transport};
@@ -55,6 +55,12 @@ impl<A: Adapter, W: Transport<Socket = Stream>> Driver<A, W> {
         output: Output<Request<A>>,
         now: Instant,
     ) {
+        let rate = self.adapter.node().config.limits.get().message_rate;
+        match output {
+            Output::Post(_) | Output::Forward(_) => self.intake.handle_message(rate, now),
+            Output::Reply { .. } | Output::Confirm(_) => self.intake.handle_answer(rate),
+            _ => {}
+        }
         match output {
             Output::Post(mut post) => {
                 if let Content::Message(message) = &mut post.content {
@@ -99,13 +105,19 @@ impl<A: Adapter, W: Transport<Socket = Stream>> Driver<A, W> {
     }
 
     fn begin_login(&mut self, login: Login) -> Result<(), Ending> {
-        let node = self.adapter.node().clone();
+        let Phase::Anonymous { pass, .. } = &self.phase else {
+            return Err(Ending::ServerClosed(Close::new(
+                CloseCause::Unexpected,
+                "already logged in",
+            )));
+        };
+        let (node, ip) = (self.adapter.node().clone(), pass.ip);
         // A reload since the handshake told only those who were logged in.
         let reloaded_at = node.config.client_tls.as_ref().and_then(|tls| *tls.reloads().borrow());
-        if reloaded_at.is_some_and(|at| at.elapsed() < 3 * node.config.limits.login_time) {
+        if reloaded_at.is_some_and(|at| at.elapsed() < 3 * node.config.limits.get().login_time) {
             self.check_certificate()?;
         }
-        self.work.push_back(node.log_in(login, self.ip, A::PROTOCOL).map(Done::Login).boxed());
+        self.work.push_back(node.log_in(login, ip, A::PROTOCOL).map(Done::Login).boxed());
         Ok(())
     }
 }

@@ -159,6 +159,7 @@ impl<'a> Linked<'a> {
         node.metrics.links.inc();
         // Evictions and wake-ups may have been missed while this router was out of reach.
         node.lease.recheck_clients();
+        node.review_subscribers();
         Some(Self { node, link })
     }
 
@@ -200,7 +201,10 @@ impl<'a> Linked<'a> {
                 down::Kind::Spooled(spooled) => self.node.handle_spooled(self.link, &spooled),
                 down::Kind::RollCall(call) => roll::answer(self.node, self.link, &call),
                 down::Kind::Told(told) => self.link.questions.handle(told),
-                down::Kind::Welcome(_) => {}
+                down::Kind::Welcome(welcome) => {
+                    self.link.welcomed(welcome);
+                    self.node.review_subscribers();
+                }
             }
         }
     }
@@ -211,6 +215,7 @@ impl Drop for Linked<'_> {
         self.node.links.remove(self.link);
         self.link.close();
         self.node.metrics.links.dec();
+        self.node.review_subscribers();
         self.node.lease.recheck_clients();
     }
 }

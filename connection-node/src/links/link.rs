@@ -13,7 +13,7 @@ use futures_util::{Stream, stream};
 use parking_lot::Mutex;
 use prost::Message;
 use tokio::sync::mpsc;
-use trunkline_model::AccessRule;
+use trunkline_model::{AccessRule, Limits};
 use trunkline_proto::link::v1::{Up, UpBatch, Welcome, up};
 use trunkline_runtime::link::BATCH_BYTES;
 
@@ -22,6 +22,7 @@ use super::asking::Questions;
 pub(crate) struct Link {
     pub(crate) id: u64,
     router: OnceLock<RouterFacts>,
+    pub(super) rules: Mutex<Vec<AccessRule>>,
     queue: Mutex<Queue>,
     sender: AtomicWaker,
     pub(super) questions: Questions,
@@ -34,7 +35,6 @@ pub(super) struct RouterFacts {
     pub(super) id: String,
     pub(super) outbound: bool,
     pub(super) inbound: bool,
-    pub(super) rules: Vec<AccessRule>,
 }
 
 #[derive(Default)]
@@ -53,6 +53,7 @@ impl Link {
         Arc::new(Self {
             id: LAST_ID.fetch_add(1, Ordering::Relaxed),
             router: OnceLock::new(),
+            rules: Mutex::default(),
             queue: Mutex::default(),
             sender: AtomicWaker::new(),
             questions: Questions::default(),
@@ -62,18 +63,17 @@ impl Link {
 
     pub(super) fn welcomed(&self, welcome: Welcome) {
         // A rule of a kind that this release does not know allows nothing.
-        let rules = welcome.rules.iter().filter_map(|rule| rule.parse().ok()).collect();
+        *self.rules.lock() = welcome.rules.iter().filter_map(|rule| rule.parse().ok()).collect();
         self.router.get_or_init(|| RouterFacts {
             id: welcome.router_id,
             outbound: welcome.outbound,
             inbound: welcome.inbound,
-            rules,
         });
     }
 
     pub(super) fn router(&self) -> &RouterFacts {
         static UNKNOWN: RouterFacts =
-            RouterFacts { id: String::new(), outbound: false, inbound: false, rules: Vec::new() };
+            RouterFacts { id: String::new(), outbound: false, inbound: false };
         self.router.get().unwrap_or(&UNKNOWN)
     }
 
@@ -172,4 +172,4 @@ impl Queue {
 }
 
 /// More than the uplink can hold, so that only a router that has stopped reading can fill it.
-const QUEUE_BYTES: usize = 2 * crate::uplink::HELD_BYTES;
+const QUEUE_BYTES: usize = 2 * Limits::HELD_CEILING;

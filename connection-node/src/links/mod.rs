@@ -67,8 +67,7 @@ impl Links {
     pub(crate) fn allows_topic(&self, client: &Address, topic: &TopicName) -> bool {
         self.inbound_relays()
             .iter()
-            .flat_map(|link| &link.router().rules)
-            .any(|rule| rule.allows_topic(client, topic))
+            .any(|link| link.rules.lock().iter().any(|rule| rule.allows_topic(client, topic)))
     }
 
     /// Tells every router at once. The future waits until each has acted on it, or lost its link.

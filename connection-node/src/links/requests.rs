@@ -163,7 +163,7 @@ impl Node {
         if let Err(reason) = offer.check(&client.abilities) {
             return Fate::rejected(reason);
         }
-        client.deliver(&offer.parcel, self.config.limits.unwritten_bytes, followup)
+        client.deliver(&offer.parcel, self.config.limits.get().unwritten_bytes, followup)
     }
 }
 

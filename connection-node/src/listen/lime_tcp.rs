@@ -1,7 +1,7 @@
 //! From a socket on LIME's own port to a running driver: negotiation, and the TLS upgrade that it may agree on.
 
 use std::future::poll_fn;
-use std::net::IpAddr;
+
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -10,7 +10,7 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 use trunkline_protocols::Frame;
 use trunkline_protocols::lime::{Agreement, Code, Negotiation, Step};
-use trunkline_runtime::{Listener, Stream};
+use trunkline_runtime::{Accepted, Listener, Stream};
 
 use crate::adapters::{Adapter, JsonStream, Lime};
 use crate::driver::Driver;
@@ -19,22 +19,30 @@ use crate::transport::{Ending, Transport};
 pub(super) async fn accept(lime: Arc<Lime>, mut listener: Listener) {
     loop {
         let (accepted, adapter) = (listener.accept().await, lime.clone());
-        let deadline = Instant::now() + lime.node().config.limits.login_time;
-        lime.node().sockets.spawn(async move {
-            if let Ok(Some((Stream::Plain(socket), ip))) =
-                timeout_at(deadline, accepted.establish()).await
-            {
-                start(adapter, socket, ip, deadline).await;
-            }
-        });
+        let deadline = Instant::now() + lime.node().config.limits.get().login_time;
+        lime.node().sockets.spawn(start(adapter, accepted, deadline));
     }
 }
 
 /// The driver gets a task of its own, so that nothing of the handshake's size outlives it.
-async fn start(lime: Arc<Lime>, socket: TcpStream, ip: IpAddr, deadline: Instant) -> Option<()> {
-    let (node, limit) = (lime.node(), lime.config.limits.login_frame_bytes);
+async fn start(lime: Arc<Lime>, accepted: Accepted, deadline: Instant) -> Option<()> {
+    let (node, limit) = (lime.node(), lime.config.limits.get().login_frame_bytes);
     let tls = node.config.client_tls.as_ref();
     let mut negotiation = Negotiation::new(&lime.config, tls.is_some(), node.config.lime.needs_tls);
+    let socket = timeout_at(deadline, accepted.identify()).await.ok()??;
+    let pass = match node
+        .issue_pass(socket.ip)
+        .and_then(|pass| node.admit_attempt(pass.ip).map(|()| pass))
+    {
+        Ok(pass) => Arc::new(pass),
+        Err(refusal) => {
+            socket.turn_away(
+                negotiation.fail(Code::Registration.because(refusal.to_string())).as_bytes(),
+            );
+            return None;
+        }
+    };
+    let Stream::Plain(socket) = socket.secure().await? else { return None };
     let mut wire = JsonStream::new(socket, Bytes::new(), false, limit);
     let too_slow = |negotiation: &Negotiation| {
         Err(Some(negotiation.fail(Code::Timeout.because("not negotiated within login-time"))))
@@ -69,13 +77,13 @@ async fn start(lime: Arc<Lime>, socket: TcpStream, ip: IpAddr, deadline: Instant
         }
     };
     let (stream, unread) = timeout_at(deadline, upgrade).await.ok()??;
-    let session = lime.session(&stream, ip, Some(agreement.session_id));
+    let session = lime.session(&stream, pass.ip, Some(agreement.session_id));
     node.sockets.spawn(
         Driver::new(
             lime.clone(),
             session,
             JsonStream::new(stream, unread, agreement.gzip, limit),
-            ip,
+            pass,
         )
         .run(),
     );

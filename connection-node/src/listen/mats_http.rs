@@ -1,6 +1,5 @@
 //! MatsSocket's two plain HTTP requests: the pre-connect, and the close that a browser sends as it leaves.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::Extension;
@@ -11,15 +10,16 @@ use trunkline_proto::link::v1::ask;
 use trunkline_protocols::TokenRefusal;
 
 use crate::adapters::{Adapter, MatsSocket};
+use crate::door::Pass;
 
 /// A GET that is no upgrade checks the token, and passes on the cookies that the hook sets.
 pub(super) async fn get(
     State(mats): State<Arc<MatsSocket>>,
-    Extension(ip): Extension<IpAddr>,
+    Extension(pass): Extension<Arc<Pass>>,
     request: Request,
 ) -> Response {
     if request.headers().contains_key(header::UPGRADE) {
-        return super::upgrade(State(mats), Extension(ip), request).await;
+        return super::upgrade(State(mats), Extension(pass), request).await;
     }
     let headers = request.into_parts().0.headers;
     let Some(token) = headers.get(header::AUTHORIZATION).and_then(|token| token.to_str().ok())
@@ -29,7 +29,7 @@ pub(super) async fn get(
             (StatusCode::BAD_REQUEST, "expected a WebSocket upgrade, or an Authorization header\n"),
         );
     };
-    let peer = mats.peer(&headers, ip);
+    let peer = mats.peer(&headers, pass.ip);
     match mats.node().config.tokens.check(&MatsSocket::showing(token, &peer, true)).await {
         Ok((_, cookies)) => for_browser(
             &headers,

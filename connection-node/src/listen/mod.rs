@@ -6,8 +6,8 @@
 mod lime_tcp;
 mod mats_http;
 
-use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::body::Body;
 use axum::extract::{Request, State};
@@ -24,10 +24,11 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_tungstenite::tungstenite::handshake::server::create_response_with_body;
 use tower::Layer;
-use trunkline_runtime::{Listener, Stream, http};
+use trunkline_runtime::{Accepted, Listener, Stream, http};
 
 use crate::Node;
 use crate::adapters::{Adapter, Channel, Cthun, Handshake, Lime, MatsSocket, offers};
+use crate::door::{Pass, Refusal};
 use crate::driver::Driver;
 
 use crate::wire::Wire;
@@ -54,9 +55,9 @@ fn routes(node: &Arc<Node>, lime: Arc<Lime>) -> Router {
     let (cthun, mats) =
         (websocket(Cthun::new(node.clone()).into()), Arc::new(MatsSocket::new(node.clone())));
     // Some of LIME's clients cannot be given a path.
-    let root = async |adapter: State<Arc<Lime>>, ip, request: Request| {
+    let root = async |adapter: State<Arc<Lime>>, pass, request: Request| {
         if offers(request.headers(), "lime") {
-            upgrade(adapter, ip, request).await
+            upgrade(adapter, pass, request).await
         } else {
             NOT_FOUND.into_response()
         }
@@ -76,34 +77,64 @@ fn routes(node: &Arc<Node>, lime: Arc<Lime>) -> Router {
             post(mats_http::close_session).options(mats_http::preflight).with_state(mats),
         )
         .fallback(NOT_FOUND)
-        .layer(middleware::from_fn_with_state(node.clone(), check_origin))
+        .layer(middleware::from_fn_with_state(node.clone(), guard))
 }
 
-/// Only a browser sends an origin, and only a browser can be made to act for its user by another site.
-async fn check_origin(State(node): State<Arc<Node>>, request: Request, next: Next) -> Response {
+/// Every request here may cost a check of credentials, so each counts as an attempt to log in.
+async fn guard(
+    State(node): State<Arc<Node>>,
+    Extension(pass): Extension<Arc<Pass>>,
+    request: Request,
+    next: Next,
+) -> Response {
+    // Only a browser sends an origin, and only a browser can be made to act for its user by another site.
     let (allowed, origin) = (&node.config.origins, request.headers().get(header::ORIGIN));
-    if origin.is_some_and(|origin| {
-        !allowed.is_empty()
-            && !allowed
-                .iter()
-                .any(|allowed| origin.as_bytes().eq_ignore_ascii_case(allowed.as_bytes()))
-    }) {
+    let is_allowed = |origin: &HeaderValue| {
+        allowed.iter().any(|allowed| origin.as_bytes().eq_ignore_ascii_case(allowed.as_bytes()))
+    };
+    if !allowed.is_empty() && !origin.is_none_or(is_allowed) {
         return (StatusCode::FORBIDDEN, "the origin is not one in allow-origin\n").into_response();
     }
-    next.run(request).await
+    match node.admit_attempt(pass.ip) {
+        Ok(()) => next.run(request).await,
+        Err(refusal) => (
+            status(refusal),
+            [(header::RETRY_AFTER, refusal.retry_seconds)],
+            format!("{refusal}\n"),
+        )
+            .into_response(),
+    }
+}
+
+fn status(refusal: Refusal) -> StatusCode {
+    if refusal.barrier.is_personal() {
+        StatusCode::TOO_MANY_REQUESTS
+    } else {
+        StatusCode::SERVICE_UNAVAILABLE
+    }
 }
 
 async fn accept(node: Arc<Node>, mut listener: Listener, routes: Router) {
     loop {
-        let (accepted, routes) = (listener.accept().await, routes.clone());
+        let accepted = listener.accept().await;
         // However many requests it makes, a socket has this long to become a WebSocket.
-        let time = node.config.limits.login_time;
-        node.sockets.spawn(timeout(time, async move {
-            if let Some((stream, ip)) = accepted.establish().await {
-                http::serve(stream, Extension(ip).layer(routes), time).await;
-            }
-        }));
+        let time = node.config.limits.get().login_time;
+        node.sockets.spawn(timeout(time, serve(node.clone(), accepted, routes.clone(), time)));
     }
+}
+
+async fn serve(node: Arc<Node>, accepted: Accepted, routes: Router, time: Duration) -> Option<()> {
+    let socket = accepted.identify().await?;
+    match node.issue_pass(socket.ip) {
+        Ok(pass) => {
+            http::serve(socket.secure().await?, Extension(Arc::new(pass)).layer(routes), time).await
+        }
+        Err(refusal) => {
+            let (status, seconds) = (status(refusal), refusal.retry_seconds);
+            socket.turn_away(format!("HTTP/1.1 {status}\r\nretry-after: {seconds}\r\nconnection: close\r\n\r\n{refusal}\n").as_bytes());
+        }
+    }
+    Some(())
 }
 
 fn websocket<A: Adapter>(adapter: Arc<A>) -> MethodRouter {
@@ -112,7 +143,7 @@ fn websocket<A: Adapter>(adapter: Arc<A>) -> MethodRouter {
 
 async fn upgrade<A: Adapter>(
     State(adapter): State<Arc<A>>,
-    Extension(ip): Extension<IpAddr>,
+    Extension(pass): Extension<Arc<Pass>>,
     request: Request,
 ) -> Response {
     let mut response = match create_response_with_body(&request, Body::empty) {
@@ -132,21 +163,23 @@ async fn upgrade<A: Adapter>(
         return (StatusCode::SERVICE_UNAVAILABLE, [(header::RETRY_AFTER, "1")], format!("{why}\n"))
             .into_response();
     }
-    adapter.node().sockets.spawn(start(adapter.clone(), ip, request));
+    adapter.node().sockets.spawn(start(adapter.clone(), pass, request));
     response
 }
 
 /// The driver gets a task of its own, so that nothing of the handshake's size outlives it.
-async fn start<A: Adapter>(adapter: Arc<A>, ip: IpAddr, mut request: Request) {
+async fn start<A: Adapter>(adapter: Arc<A>, pass: Arc<Pass>, mut request: Request) {
     let (upgrade, (request, _)) = (hyper::upgrade::on(&mut request), request.into_parts());
     let Ok(Ok(parts)) = upgrade.await.map(|upgraded| upgraded.downcast::<TokioIo<Stream>>()) else {
         return;
     };
     let node = adapter.node();
     let early_bytes = Bytes::copy_from_slice(&parts.read_buf);
-    let session = adapter.open(&Handshake { request: &request, stream: parts.io.inner(), ip });
-    let wire = Wire::new(parts.io.into_inner(), early_bytes, node.config.limits.login_frame_bytes);
-    node.sockets.spawn(Driver::new(adapter.clone(), session, wire, ip).run());
+    let session =
+        adapter.open(&Handshake { request: &request, stream: parts.io.inner(), ip: pass.ip });
+    let wire =
+        Wire::new(parts.io.into_inner(), early_bytes, node.config.limits.get().login_frame_bytes);
+    node.sockets.spawn(Driver::new(adapter.clone(), session, wire, pass).run());
 }
 
 const NOT_FOUND: (StatusCode, &str) = (

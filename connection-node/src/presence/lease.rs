@@ -56,7 +56,7 @@ pub(crate) async fn keep_lease(node: Arc<Node>) {
 }
 
 async fn renew(node: &Node) {
-    let (lease, duration) = (&node.lease, node.config.limits.lease);
+    let (lease, duration) = (&node.lease, node.config.limits.get().lease);
     let mut outage = OutageLog::new("renewing the lease");
     loop {
         let published = lease.terms.lock().published;
@@ -113,6 +113,8 @@ async fn republish(node: &Node) -> Result<(), StoreError> {
         for (client, registration) in owners.iter().zip(node.store.register(&claims).await) {
             match registration? {
                 Registration::Lost { to } => node.evict(&client.presence.address, to),
+                // Only a login can be.
+                Registration::Crowded => {}
                 Registration::Revoked => {
                     node.retire(
                         client,

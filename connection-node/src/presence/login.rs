@@ -39,13 +39,7 @@ impl Node {
         let began = Instant::now();
         let result = self.admit(login, ip, protocol).await;
         self.metrics.login_time.observe(began.elapsed().as_secs_f64());
-        let label = match result {
-            Ok(_) => "accepted",
-            Err(LoginRefusal::Full) => "full",
-            Err(LoginRefusal::Revoked) => "revoked",
-            Err(LoginRefusal::Taken) => "taken",
-            Err(LoginRefusal::Unavailable) => "unavailable",
-        };
+        let label = result.as_ref().map_or_else(|refusal| refusal.name(), |_| "accepted");
         self.metrics.logins.get_or_create(&[("result", label)]).inc();
         result
     }
@@ -57,6 +51,9 @@ impl Node {
         protocol: &'static str,
     ) -> Result<Membership, LoginRefusal> {
         self.readiness().map_err(|_| LoginRefusal::Unavailable)?;
+        if login.is_new && !self.may_enrol(ip) {
+            return Err(LoginRefusal::TooManyNew);
+        }
         if let Some(predecessor) = &login.predecessor
             && self.store.is_revoked(predecessor).await.map_err(|_| LoginRefusal::Unavailable)?
         {
@@ -87,6 +84,7 @@ impl Node {
                 fence: None,
                 issued_at: login.issued_at,
                 yields: login.yields,
+                most_connections: self.config.limits.get().identity_connections,
                 reception: login.reception,
             })
             .await
@@ -98,6 +96,7 @@ impl Node {
                 (fence, displaced)
             }
             Some(Registration::Revoked) => return Err(LoginRefusal::Revoked),
+            Some(Registration::Crowded) => return Err(LoginRefusal::Crowded),
             Some(Registration::Lost { .. }) => return Err(LoginRefusal::Taken),
             None => return Err(LoginRefusal::Unavailable),
         };

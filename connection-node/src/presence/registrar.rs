@@ -44,6 +44,10 @@ impl Registrar {
         }
     }
 
+    pub(crate) fn is_behind(&self) -> bool {
+        self.queue.capacity() < QUEUE_LENGTH * 3 / 4
+    }
+
     /// Waits for all that is queued. Returns whether the store is then free of leftovers.
     pub(crate) async fn flush(&self) -> bool {
         let (reply, flushed) = oneshot::channel();

@@ -91,6 +91,15 @@ impl Node {
         Ok((subscription, history(after).await?))
     }
 
+    /// Has each check that the rules, as they are now, allow its subscriptions.
+    pub(crate) fn review_subscribers(&self) {
+        for topic in self.topics.0.read().values() {
+            for client in topic.lock().subscribers.values() {
+                client.notify(|notices| notices.reconfigured = true);
+            }
+        }
+    }
+
     /// Reports a fate for each subscriber.
     pub(crate) fn publish(self: &Arc<Self>, message: TopicMessage, mut report: impl FnMut(Fate)) {
         let (name, position) = (message.topic.clone(), message.publication.position);

@@ -11,12 +11,13 @@ use foldhash::HashMap;
 use trunkline_model::{ServiceName, SpoolRefusal};
 use trunkline_protocols::Post;
 
-use super::HELD_BYTES;
-
 /// What the lanes act on. `O` is whoever owns a connection's posts.
 pub(super) trait World<O> {
     /// The ids of the links to inbound relays.
     fn relays(&self) -> &[u64];
+
+    /// The most bytes that may be held for all connections together.
+    fn room(&self) -> usize;
     fn send(&mut self, relay: u64, sequence: u64, owner: &O, batch: &[Held]);
     fn finish(&mut self, owner: &O, post: Post, result: Result<(), SpoolRefusal>, waited: Duration);
 }
@@ -100,7 +101,7 @@ impl<O: Clone> Lanes<O> {
         world: &mut impl World<O>,
     ) {
         let weight = post.content.weight();
-        if self.bytes + weight > HELD_BYTES {
+        if self.bytes + weight > world.room() {
             return world.finish(owner, post, Err(SpoolRefusal::Unavailable), Duration::ZERO);
         }
         self.bytes += weight;
@@ -253,6 +254,10 @@ mod tests {
     }
 
     impl World<()> for Cluster {
+        fn room(&self) -> usize {
+            usize::MAX
+        }
+
         fn relays(&self) -> &[u64] {
             &self.relays
         }

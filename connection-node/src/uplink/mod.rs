@@ -17,9 +17,6 @@ use crate::Node;
 use crate::client::Client;
 use crate::links::Link;
 
-/// The most that a node holds for all its clients together.
-pub(crate) const HELD_BYTES: usize = 256 * 1024 * 1024;
-
 #[derive(Default)]
 pub(crate) struct Uplink {
     lanes: Mutex<Lanes<Arc<Client>>>,
@@ -86,6 +83,10 @@ impl<'a> Relays<'a> {
 impl World<Arc<Client>> for Relays<'_> {
     fn relays(&self) -> &[u64] {
         &self.ids
+    }
+
+    fn room(&self) -> usize {
+        self.node.config.limits.get().held_bytes
     }
 
     fn send(&mut self, relay: u64, sequence: u64, client: &Arc<Client>, batch: &[Held]) {

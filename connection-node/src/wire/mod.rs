@@ -80,7 +80,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
                 let limit = self.gate().message_limit;
                 Close::new(
                     CloseCause::TooLarge,
-                    format!("the frame is over the limit of {limit} bytes"),
+                    format!(
+                        "the frame is over the limit of {limit} bytes (max-body, or before login, max-login-frame), or in over 65535 fragments"
+                    ),
                 )
             }
             Error::Utf8(_) => Close::new(CloseCause::InvalidText, "a text frame is not UTF-8"),

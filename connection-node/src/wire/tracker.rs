@@ -19,6 +19,8 @@ pub(super) struct FrameTracker {
     payload_left: u32,
     /// The size so far of a message whose last fragment has not begun.
     unfinished_message: Option<u32>,
+    /// Its fragments so far. Empty ones would otherwise never reach the limit.
+    fragments: u16,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -71,6 +73,8 @@ impl FrameTracker {
         let length = u32::try_from(length).map_err(|_| TooLarge)?;
         let total = length.checked_add(before).filter(|&total| total <= limit).ok_or(TooLarge)?;
         if !is_control {
+            let earlier = self.unfinished_message.map_or(0, |_| self.fragments);
+            self.fragments = earlier.checked_add(1).ok_or(TooLarge)?;
             self.unfinished_message = (self.header[0] & FINAL == 0).then_some(total);
         }
         self.payload_left = length;

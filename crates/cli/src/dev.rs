@@ -14,17 +14,19 @@ use trunkline_client::api::{Outcome, Verdict};
 use trunkline_client::{Backend, Status};
 use trunkline_model::AccessRule;
 use trunkline_node::Node;
-use trunkline_router::{Role, Router, RouterListeners};
+use trunkline_router::{ApiKey, Role, Router, RouterListeners};
 use trunkline_runtime::Secret;
 use trunkline_runtime::admin::Readiness;
 
 use trunkline_store::MemoryStore;
 use uuid::Uuid;
 
+use crate::reload::Servers;
 use crate::serve::{Process, bind, dialable, router_config};
-use crate::settings::{DevSettings, SecretName};
+use crate::settings::{DevSettings, SecretName, api_keys};
 
-pub async fn run(mut settings: DevSettings) -> Result<()> {
+pub async fn run(settings: DevSettings) -> Result<()> {
+    let settings = with_defaults(settings)?;
     let mut process = Process::start("trunkline-dev", &settings.common)?;
     let secrets = &process.secrets;
     let listening = [settings.listen, settings.grpc_listen, settings.admin_listen]
@@ -36,7 +38,13 @@ pub async fn run(mut settings: DevSettings) -> Result<()> {
             .require([SecretName::ApiKey, SecretName::Device])
             .context("dev needs secrets to listen beyond loopback")?;
     }
-    let api_key = secrets.get(SecretName::ApiKey).cloned();
+    let (mut keys, own_key) = (
+        api_keys(secrets, &settings.routing.api_keys)?,
+        Arc::new(ApiKey::unlimited(Secret::new(&Uuid::new_v4().to_string()))),
+    );
+    if !keys.is_empty() {
+        keys.push(own_key.clone());
+    }
     let cluster_secret = secrets
         .get(SecretName::Cluster)
         .cloned()
@@ -58,23 +66,13 @@ pub async fn run(mut settings: DevSettings) -> Result<()> {
         api.address(),
         admin.address(),
         settings.redis.is_some(),
-        api_key.is_some(),
+        !keys.is_empty(),
     );
     let backend =
-        Backend::new(&dialable(api.address()).to_string(), api_key.as_ref().map(Secret::expose))?;
+        Backend::new(&dialable(api.address()).to_string(), Some(own_key.secret.expose()))?;
 
-    // No load balancer is watching.
-    settings.common.drain_delay = Duration::ZERO;
-    settings.routing.service.push(ECHO.parse()?);
-    settings.routing.allow.push(AccessRule::ALLOW_ALL);
-
-    let config = router_config(
-        Role::Both,
-        settings.routing,
-        &settings.common,
-        cluster_secret.clone(),
-        api_key,
-    );
+    let config =
+        router_config(Role::Both, settings.routing, &settings.common, cluster_secret.clone(), keys);
     let router = Router::new(config, store.clone(), &mut process.metrics);
     let config = process.node_config(
         settings.clients,
@@ -85,7 +83,8 @@ pub async fn run(mut settings: DevSettings) -> Result<()> {
     )?;
     let node = Node::new(config, store, &mut process.metrics);
 
-    let servers: Vec<Arc<dyn Readiness>> = vec![router.clone(), node.clone()];
+    let servers =
+        Servers { router: Some(router.clone()), node: Some(node.clone()), own_key: Some(own_key) };
     let serve = |stop| async move {
         // The router stops last, so that what clients have sent can still be spooled.
         let node_stopped = CancellationToken::new();
@@ -98,6 +97,14 @@ pub async fn run(mut settings: DevSettings) -> Result<()> {
         tokio::join!(router.run(RouterListeners { api, links }, node_stopped.clone()), clients);
     };
     process.supervise(admin, servers, serve).await
+}
+
+pub fn with_defaults(mut settings: DevSettings) -> Result<DevSettings> {
+    // No load balancer is watching.
+    settings.common.drain_delay = Duration::ZERO;
+    settings.routing.service.push(ECHO.parse()?);
+    settings.routing.allow.push(AccessRule::ALLOW_ALL);
+    Ok(settings)
 }
 
 async fn greet_and_echo(

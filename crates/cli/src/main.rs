@@ -2,6 +2,7 @@
 
 mod account;
 mod dev;
+mod reload;
 mod serve;
 mod settings;
 mod tools;

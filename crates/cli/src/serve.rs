@@ -4,28 +4,31 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
+use tokio::signal::unix::Signal;
 use tokio_util::sync::CancellationToken;
-use trunkline_model::NodeId;
+use trunkline_model::{Limits, NodeId};
 use trunkline_node::{LimeSettings, Node, NodeConfig, NodeListeners};
 use trunkline_protocols::channel::DeviceKeys;
-use trunkline_router::{Role, Router, RouterConfig, RouterListeners};
-use trunkline_runtime::admin::{Admin, Readiness};
+use trunkline_router::{ApiKey, Role, Router, RouterConfig, RouterListeners};
+use trunkline_runtime::admin::Admin;
 use trunkline_runtime::metrics::Registry;
-use trunkline_runtime::process::{StopSignals, host_name, raise_descriptor_limit};
+use trunkline_runtime::process::{StopSignals, host_name, raise_descriptor_limit, reload_signals};
 use trunkline_runtime::telemetry::{Telemetry, TelemetryConfig};
 use trunkline_runtime::tls::{Acceptor, Certificates};
 use trunkline_runtime::{Listener, Secret};
 use trunkline_store::{RedisConfig, RedisOptions, RedisStore, Store};
 use uuid::Uuid;
 
+use crate::reload::Servers;
 use crate::settings::{
-    Clients, Common, NodeSettings, RouterSettings, Routing, SecretName, Secrets, read_file,
+    Clients, Common, NodeSettings, RouterSettings, Routing, SecretName, Secrets, api_keys,
+    read_file,
 };
 
 pub async fn router(settings: RouterSettings) -> Result<()> {
     let mut process = Process::start("trunkline-router", &settings.common)?;
-    let [cluster_secret, api_key] =
-        process.secrets.require([SecretName::Cluster, SecretName::ApiKey])?;
+    let [cluster_secret, _] = process.secrets.require([SecretName::Cluster, SecretName::ApiKey])?;
+    let keys = api_keys(&process.secrets, &settings.routing.api_keys)?;
     let store = process.redis(&settings.redis, &settings.common)?;
     let (api_tls, link_tls) = settings.tls.acceptors(&mut process.certificates)?;
     let api = bind("--grpc-listen", settings.grpc_listen)?.with_tls(api_tls);
@@ -37,12 +40,12 @@ pub async fn router(settings: RouterSettings) -> Result<()> {
         settings.routing,
         &settings.common,
         cluster_secret,
-        Some(api_key),
+        keys,
     );
     let router = Router::new(config, store, &mut process.metrics);
     tracing::info!(api = %api.address(), links = %links.address(), admin = %admin.address(), "router listening");
     process
-        .supervise(admin, vec![router.clone()], |stop| {
+        .supervise(admin, Servers { router: Some(router.clone()), ..Servers::default() }, |stop| {
             router.run(RouterListeners { api, links }, stop)
         })
         .await
@@ -66,7 +69,11 @@ pub async fn node(settings: NodeSettings) -> Result<()> {
     config.link_tls = settings.link_tls.connector(&mut process.certificates)?;
     tracing::info!(id = %config.id, clients = %listeners.websocket[0].address(), admin = %admin.address(), "node listening");
     let node = Node::new(config, store, &mut process.metrics);
-    process.supervise(admin, vec![node.clone()], |stop| node.run(listeners, stop)).await
+    process
+        .supervise(admin, Servers { node: Some(node.clone()), ..Servers::default() }, |stop| {
+            node.run(listeners, stop)
+        })
+        .await
 }
 
 /// What every serving subcommand has.
@@ -77,7 +84,7 @@ pub struct Process {
     client_tls: Option<Acceptor>,
     telemetry: Telemetry,
     signals: StopSignals,
-    descriptor_limit: Option<u64>,
+    reloads: Signal,
 }
 
 impl Process {
@@ -89,6 +96,7 @@ impl Process {
             trace_ratio: common.trace_ratio,
             service_name,
         };
+        raise_descriptor_limit();
         let mut metrics = Registry::default();
         Ok(Self {
             secrets: Secrets::load(common.secrets_dir.as_deref())?,
@@ -97,7 +105,7 @@ impl Process {
             metrics,
             telemetry: Telemetry::start(&telemetry)?,
             signals: StopSignals::listen().context("cannot listen for signals")?,
-            descriptor_limit: raise_descriptor_limit(),
+            reloads: reload_signals().context("cannot listen for signals")?,
         })
     }
 
@@ -105,7 +113,7 @@ impl Process {
     pub async fn supervise<F: Future<Output = ()>>(
         mut self,
         admin: Listener,
-        servers: Vec<Arc<dyn Readiness>>,
+        servers: Servers,
         run: impl FnOnce(CancellationToken) -> F,
     ) -> Result<()> {
         let stop = CancellationToken::new();
@@ -117,7 +125,8 @@ impl Process {
         tokio::select! {
             () = run(stop.clone()) => {}
             () = signals => bail!("stopped before draining had finished"),
-            never = Admin { servers, metrics: self.metrics }.serve(admin) => match never {},
+            never = Admin { servers: servers.all(), metrics: self.metrics }.serve(admin) => match never {},
+            never = servers.keep_reloading(self.reloads) => match never {},
             never = self.certificates.keep_fresh() => match never {},
         }
         self.telemetry.finish().await;
@@ -182,10 +191,6 @@ impl Process {
             None => NodeId::new(&host_name(), Uuid::new_v4())
                 .or_else(|_| NodeId::new("node", Uuid::new_v4()))?,
         };
-        // A node that ran out of descriptors could not even tell a client to retry, or redial Redis.
-        let room = self
-            .descriptor_limit
-            .and_then(|limit| usize::try_from(limit - (limit / 20).max(32).min(limit)).ok());
         let optional = |name| self.secrets.get(name).map(|secret| secret.expose().as_bytes());
         Ok(NodeConfig {
             id,
@@ -197,7 +202,8 @@ impl Process {
                 optional(SecretName::NextDevice),
                 optional(SecretName::PreviousDevice),
             ),
-            max_connections: clients.max_connections.or(room).unwrap_or(usize::MAX),
+            max_connections: max_connections(&clients),
+            max_sockets: descriptors_less(40, 24),
             redirect_to: clients.redirect_to,
             max_ping_interval: clients.max_ping_interval,
             pcp_idle_time: clients.pcp_idle_time,
@@ -217,7 +223,7 @@ impl Process {
             isolation_time: clients.isolation_time,
             drain_delay: common.drain_delay,
             drain_time: clients.drain_time,
-            limits: (&common.limits).into(),
+            limits: Limits::from(&common.limits).into(),
         })
     }
 }
@@ -227,19 +233,30 @@ pub fn router_config(
     routing: Routing,
     common: &Common,
     cluster_secret: Secret,
-    api_key: Option<Secret>,
+    api_keys: Vec<Arc<ApiKey>>,
 ) -> RouterConfig {
     RouterConfig {
         role,
         cluster_secret,
-        api_key,
+        api_keys: api_keys.into(),
         services: routing.service,
-        rules: routing.allow,
+        rules: routing.allow.into(),
         route_cache: routing.route_cache,
         max_connection_age: routing.max_connection_age,
         drain_delay: common.drain_delay,
-        limits: (&common.limits).into(),
+        limits: Limits::from(&common.limits).into(),
     }
+}
+
+/// By default it leaves descriptors with which to tell further clients to retry.
+pub fn max_connections(clients: &Clients) -> usize {
+    clients.max_connections.unwrap_or_else(|| descriptors_less(20, 32))
+}
+
+/// The descriptor limit, less one in `share` of them, and at least `spare`.
+fn descriptors_less(share: usize, spare: usize) -> usize {
+    let limit = raise_descriptor_limit().and_then(|limit| usize::try_from(limit).ok());
+    limit.map_or(usize::MAX, |limit| limit.saturating_sub((limit / share).max(spare)))
 }
 
 pub fn bind(flag: &str, address: SocketAddr) -> Result<Listener> {

@@ -160,7 +160,7 @@ impl Scheme {
     pub(crate) fn instance_text(self, name: &str) -> Result<Cow<'_, str>, AddressError> {
         match self {
             Self::Device => Err(AddressError::DeviceInstance),
-            Self::Lime => Ok(encode(&name.to_lowercase())?.into_owned().into()),
+            Self::Lime => Ok(encode(&fold_case(name))?.into_owned().into()),
             Self::Mats | Self::Pcp => encode(name),
         }
     }
@@ -187,6 +187,18 @@ pub enum AddressError {
     NotADeviceId,
     #[error("a device address has no instance")]
     DeviceInstance,
+}
+
+/// Lower case, for the letters that have exactly one of each case. Others stay as they are, or a name
+/// with a Kelvin sign would be the same as one with a K.
+pub fn fold_case(name: &str) -> String {
+    if name.is_ascii() {
+        return name.to_ascii_lowercase();
+    }
+    let fold = |letter: char| {
+        letter.to_lowercase().find(|lower| lower.to_uppercase().eq([letter])).unwrap_or(letter)
+    };
+    name.chars().map(fold).collect()
 }
 
 pub(crate) fn split(text: &str) -> Result<(Scheme, &str, Option<&str>), AddressError> {

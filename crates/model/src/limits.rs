@@ -12,9 +12,24 @@ pub struct Limits {
     pub unwritten_bytes: usize,
     /// How long a socket may take no bytes while some are waiting.
     pub write_stall: Duration,
+    /// What one connection may send. Past it, reading slows.
+    pub message_rate: Rate,
+    /// For a node, and for one client address.
+    pub login_rate: Rate,
+    pub address_login_rate: Rate,
+    /// New devices and guests, from one client address.
+    pub enrolment_rate: Rate,
+    /// Sockets that have yet to log in, on a node and from one client address.
+    pub pending: usize,
+    pub address_pending: usize,
+    pub identity_connections: u32,
+    /// What a node holds for spools. Past half of it, the node takes no logins.
+    pub held_bytes: usize,
     pub targets_per_send: usize,
     pub mailbox_messages: u64,
     pub mailbox_bytes: u64,
+    /// What one identity's messages may take in other clients' mailboxes.
+    pub sent_mail_bytes: u64,
     /// The longest `ttl`.
     pub mailbox_time: Duration,
     pub history_messages: u64,
@@ -46,9 +61,19 @@ pub struct Limits {
     pub lease: Duration,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Rate {
+    pub per_second: u32,
+    /// How many may come at once, after a pause.
+    pub burst: u32,
+}
+
 impl Limits {
     /// The most that `body_bytes` can be raised to.
     pub const BODY_CEILING: usize = 64 * MIB;
+    /// Likewise, `held_bytes`.
+    pub const HELD_CEILING: usize = 256 * MIB;
+
     /// The most that a message may carry besides its body.
     pub const METADATA_BYTES: usize = 64 * KIB;
 
@@ -61,9 +86,18 @@ impl Limits {
         login_time: Duration::from_secs(10),
         unwritten_bytes: 4 * MIB,
         write_stall: Duration::from_secs(10),
+        message_rate: Rate { per_second: 1000, burst: 10_000 },
+        login_rate: Rate { per_second: 10_000, burst: 20_000 },
+        address_login_rate: Rate { per_second: 2000, burst: 10_000 },
+        enrolment_rate: Rate { per_second: 500, burst: 10_000 },
+        pending: 20_000,
+        address_pending: 5000,
+        identity_connections: 1000,
+        held_bytes: Self::HELD_CEILING,
         targets_per_send: 10_000,
         mailbox_messages: 10_000,
         mailbox_bytes: 16 * MIB as u64,
+        sent_mail_bytes: 128 * MIB as u64,
         mailbox_time: Duration::from_secs(30 * 24 * 3600),
         history_messages: 1000,
         history_bytes: 4 * MIB as u64,
@@ -83,6 +117,11 @@ impl Limits {
         settle_time: Duration::from_secs(60),
         lease: Duration::from_secs(6),
     };
+
+    /// The events, and bytes, that one identity may add to a spool that is half full.
+    pub fn spool_share(&self) -> (u64, u64) {
+        ((self.spool_messages / 16).max(64), (self.spool_bytes / 16).max(64 * KIB as u64))
+    }
 }
 
 impl Default for Limits {

@@ -145,7 +145,7 @@ impl Content {
 pub enum SpoolRefusal {
     #[error("no such service")]
     UnknownService,
-    #[error("the service's spool is full")]
+    #[error("the spool is full, or has this client's share (max-spool-messages, max-spool-bytes)")]
     Full,
     #[error("no relay could spool it")]
     Unavailable,

@@ -53,6 +53,11 @@ pub trait Session: Send + Unpin + 'static {
     ) {
     }
 
+    /// The access rules have changed, and the subscription has been ended.
+    fn handle_withdrawn(&mut self, topic: &TopicName, now: Instant, out: &mut Outputs<Self>) {
+        self.handle_subscribed(topic, Err(SubscribeRefusal::Denied), now, out);
+    }
+
     /// The store has removed these letters, which the client confirmed. They can never come again.
     fn handle_removed(&mut self, _letters: &[u64], _out: &mut Outputs<Self>) {}
 
@@ -126,6 +131,8 @@ pub struct Login {
     pub abilities: Abilities,
     /// It is refused if the address is taken, where another would supersede.
     pub yields: bool,
+    /// The identity has just been made for it, and it proved nothing.
+    pub is_new: bool,
     pub reception: Reception,
 }
 
@@ -137,6 +144,7 @@ impl Login {
             predecessor: None,
             issued_at: None,
             yields: false,
+            is_new: false,
             reception: Reception::default(),
         }
     }
@@ -273,6 +281,45 @@ pub enum LoginRefusal {
     Revoked,
     /// It yields, and the address has a connection.
     Taken,
+    /// The identity has all the connections that it may have.
+    Crowded,
+    /// Its client address has had all the new identities that it may have for now.
+    TooManyNew,
+}
+
+impl LoginRefusal {
+    pub const ALL: [Self; 6] = [
+        Self::Full,
+        Self::Unavailable,
+        Self::Revoked,
+        Self::Taken,
+        Self::Crowded,
+        Self::TooManyNew,
+    ];
+
+    /// A name for metrics.
+    pub fn name(self) -> &'static str {
+        self.describe().0
+    }
+
+    pub fn reason(self) -> &'static str {
+        self.describe().1
+    }
+
+    fn describe(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Full => ("full", "the node has max-connections clients; try again"),
+            Self::Unavailable => {
+                ("unavailable", "the node cannot register a client now; try again")
+            }
+            Self::Revoked => ("revoked", "the credentials are revoked"),
+            Self::Taken => ("taken", "the address has a connection"),
+            Self::Crowded => ("crowded", "the identity has max-identity-connections; try again"),
+            Self::TooManyNew => {
+                ("too_many_new", "this address is over max-enrolment-rate; try again")
+            }
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

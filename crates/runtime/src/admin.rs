@@ -39,7 +39,7 @@ impl Admin {
                 accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => {
                     let routes = routes.clone();
                     connections.spawn(async move {
-                        if let Some((stream, _)) = accepted.establish().await {
+                        if let Some(stream) = accepted.establish().await {
                             http::serve(stream, routes, HEAD_TIME).await;
                         }
                     });

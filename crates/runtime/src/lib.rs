@@ -13,10 +13,11 @@ mod proxy;
 mod secret;
 mod stream;
 pub mod telemetry;
+pub mod text;
 pub mod tls;
 pub mod trace;
 
-pub use listener::{Accepted, BindError, Listener};
+pub use listener::{Accepted, BindError, Identified, Listener};
 pub use outage::OutageLog;
 pub use secret::Secret;
 pub use stream::Stream;

@@ -1,7 +1,7 @@
 //! Accepting connections: TCP, then a PROXY header if the peer is a trusted balancer, then TLS.
 
 use std::convert::Infallible;
-use std::io;
+use std::io::{self, Read, Write};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
@@ -31,6 +31,12 @@ pub struct Accepted {
     is_balancer: bool,
     tls: Option<Acceptor>,
     failures: Arc<Mutex<OutageLog>>,
+}
+
+/// A connection whose client's address is known, and on which nothing costly has been done.
+pub struct Identified {
+    accepted: Accepted,
+    pub ip: IpAddr,
 }
 
 impl Listener {
@@ -101,34 +107,52 @@ impl Listener {
         stream::unfold(self, |mut listener| async { Some((listener.accept().await, listener)) })
             .map(|accepted| timeout(HANDSHAKE_TIME, accepted.establish()))
             .buffer_unordered(HANDSHAKES_AT_ONCE)
-            .filter_map(|established| {
-                std::future::ready(established.ok().flatten().map(|(stream, _)| Ok(stream)))
-            })
+            .filter_map(|established| std::future::ready(established.ok().flatten().map(Ok)))
     }
 }
 
 impl Accepted {
-    /// Gives the stream and the client's address. The caller sets the deadline.
-    pub async fn establish(self) -> Option<(Stream, IpAddr)> {
-        let Self { mut socket, peer, is_balancer, tls, failures } = self;
-        let handshakes = async {
-            let client = if is_balancer { proxy::read_header(&mut socket).await? } else { None };
-            let stream = match tls {
-                Some(tls) => tls.accept(socket).await?,
-                None => Stream::Plain(socket),
-            };
-            Ok((stream, client.map_or(peer, |client| client.to_canonical())))
-        };
-        let log = |error: &io::Error| {
-            // A peer that merely hangs up is a health check, or has lost interest.
-            if !matches!(
-                error.kind(),
-                io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset
-            ) {
-                failures.lock().failed(&format_args!("from {peer}: {error}"));
-            }
-        };
-        handshakes.await.inspect_err(log).ok()
+    /// Both steps. The caller sets the deadline.
+    pub async fn establish(self) -> Option<Stream> {
+        self.identify().await?.secure().await
+    }
+
+    pub async fn identify(mut self) -> Option<Identified> {
+        let mut ip = self.peer;
+        if self.is_balancer {
+            let header = proxy::read_header(&mut self.socket).await;
+            ip = header.inspect_err(|error| log(&self.failures, ip, error)).ok()?.unwrap_or(ip);
+        }
+        Some(Identified { accepted: self, ip: ip.to_canonical() })
+    }
+}
+
+impl Identified {
+    pub async fn secure(self) -> Option<Stream> {
+        let Accepted { socket, tls, failures, .. } = self.accepted;
+        match tls {
+            Some(tls) => Box::pin(tls.accept(socket))
+                .await
+                .inspect_err(|error| log(&failures, self.ip, error))
+                .ok(),
+            None => Some(Stream::Plain(socket)),
+        }
+    }
+
+    /// Hangs up. A client that is not waiting for TLS is first given these bytes, if it can be at once.
+    pub fn turn_away(self, last_words: &[u8]) {
+        if let (None, Ok(mut socket)) = (&self.accepted.tls, self.accepted.socket.into_std()) {
+            // Unread input would make the close a reset.
+            let _ = socket.read(&mut [0; 4096]);
+            let _ = socket.write(last_words);
+        }
+    }
+}
+
+/// A peer that merely hangs up is a health check, or has lost interest.
+fn log(failures: &Mutex<OutageLog>, peer: IpAddr, error: &io::Error) {
+    if !matches!(error.kind(), io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset) {
+        failures.lock().failed(&format_args!("from {peer}: {error}"));
     }
 }
 
@@ -144,3 +168,16 @@ const BACKLOG: u32 = 65_535;
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 const HANDSHAKES_AT_ONCE: usize = 4096;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Every port, for every protocol, accepts through a [`Listener`].
+    #[tokio::test]
+    async fn small_writes_are_not_held_back() {
+        let mut listener = Listener::bind(([127, 0, 0, 1], 0).into()).unwrap();
+        let _client = TcpStream::connect(listener.address()).await.unwrap();
+        assert!(listener.accept().await.socket.nodelay().unwrap());
+    }
+}

@@ -13,8 +13,6 @@ pub struct StopSignals([Signal; 2]);
 
 impl StopSignals {
     pub fn listen() -> io::Result<Self> {
-        // SIGHUP would end the process. Tools that renew certificates send it, and those reload anyway.
-        drop(signal(SignalKind::hangup())?);
         Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
     }
 
@@ -25,6 +23,11 @@ impl StopSignals {
             _ = interrupt.recv() => {}
         }
     }
+}
+
+/// SIGHUP, which asks for the settings to be read again.
+pub fn reload_signals() -> io::Result<Signal> {
+    signal(SignalKind::hangup())
 }
 
 /// Raises the limit on open descriptors as far as is allowed, and returns it. The usual 1,024 would

@@ -21,12 +21,22 @@ impl Secret {
         &self.text
     }
 
+    pub fn fits_header(&self) -> bool {
+        self.text.bytes().all(|byte| byte == b' ' || byte.is_ascii_graphic())
+    }
+
     /// Whether an `authorization` header is `Bearer <this secret>`. Digests are compared, so that
     /// not even the secret's length shows in the time taken.
     pub fn is_borne_by(&self, authorization: &[u8]) -> bool {
         let Some((scheme, token)) = authorization.split_at_checked(7) else { return false };
         scheme.eq_ignore_ascii_case(b"bearer ")
             && Sha256::digest(token.trim_ascii())[..].ct_eq(&self.digest).into()
+    }
+}
+
+impl PartialEq for Secret {
+    fn eq(&self, other: &Self) -> bool {
+        self.digest.ct_eq(&other.digest).into()
     }
 }
 

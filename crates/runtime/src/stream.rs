@@ -3,7 +3,6 @@
 use std::io;
 use std::pin::Pin;
 use std::task::{Context, Poll};
-use std::time::SystemTime;
 
 use rustls::pki_types::CertificateDer;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
@@ -17,14 +16,6 @@ pub enum Stream {
 }
 
 impl Stream {
-    /// The common name in the client's certificate, and when that became valid.
-    pub fn client_certificate(&self) -> Option<(String, SystemTime)> {
-        let (_, leaf) = x509_parser::parse_x509_certificate(self.client_chain()?.first()?).ok()?;
-        // With several, it is not clear whom the authority vouched for.
-        let [name] = leaf.subject().iter_common_name().collect::<Vec<_>>()[..] else { return None };
-        Some((name.as_str().ok()?.to_owned(), leaf.validity().not_before.to_datetime().into()))
-    }
-
     pub(crate) fn client_chain(&self) -> Option<&[CertificateDer<'static>]> {
         match self {
             Self::Plain(_) => None,

@@ -4,6 +4,7 @@
 //! holds them to that.
 
 mod accounts;
+mod allowances;
 mod changes;
 mod error;
 mod leases;
@@ -19,6 +20,7 @@ mod spools;
 mod topics;
 
 pub use self::accounts::{Account, Credential};
+pub use self::allowances::{Allowances, Charge};
 pub use self::changes::DeviceChanges;
 pub use self::error::StoreError;
 pub use self::leases::{Epoch, Lease, LeaseState, Leases, Survey, Term};
@@ -38,7 +40,8 @@ pub use self::topics::{History, Topics};
 
 /// Every call has a deadline of its own.
 pub trait Store:
-    DeviceChanges
+    Allowances
+    + DeviceChanges
     + Directory
     + Leases
     + Mailboxes

@@ -51,12 +51,21 @@ pub struct Claim {
     pub issued_at: Option<SystemTime>,
     /// A login that loses to any other connection at the address.
     pub yields: bool,
+    /// A login is refused if its identity has this many other addresses.
+    pub most_connections: u32,
     pub reception: Reception,
 }
 
 impl Claim {
     pub fn new(client: Presence, fence: Option<Fence>) -> Self {
-        Self { client, fence, issued_at: None, yields: false, reception: Reception::default() }
+        Self {
+            client,
+            fence,
+            issued_at: None,
+            yields: false,
+            most_connections: u32::MAX,
+            reception: Reception::default(),
+        }
     }
 
     /// A revocation at or after this time, in microseconds, refuses the claim. A fence is the time of
@@ -79,6 +88,7 @@ pub enum Registration {
         has_news: bool,
     },
     Revoked,
+    Crowded,
     Lost {
         to: Fence,
     },

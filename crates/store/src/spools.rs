@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use async_trait::async_trait;
-use trunkline_model::{Event, Limits, ServiceName};
+use trunkline_model::{Content, Event, Limits, ServiceName};
 
 use crate::StoreError;
 
@@ -17,6 +17,9 @@ pub trait Spools {
     /// Appends as much of each batch as fits, and says how many of each one's events that was.
     /// Gives `None` if the service does not exist. An event that [may be repeated](Event::may_be_repeated)
     /// counts as appended if one with its id was, in the last few minutes.
+    ///
+    /// What an identity adds while the spool is half full must fit its [share](Limits::spool_share), so
+    /// that one client's flood leaves room for the rest.
     async fn append(
         &self,
         service: &ServiceName,
@@ -74,6 +77,15 @@ pub struct Batch {
     pub source: String,
     pub sequence: u64,
     pub events: Vec<Event>,
+}
+
+impl Batch {
+    /// The identity whose share it counts against. Receipts are the service's own doing.
+    pub(crate) fn sharer(&self) -> Option<&str> {
+        let first =
+            self.events.first().filter(|event| !matches!(event.content, Content::Receipt { .. }));
+        first.map(|event| event.client.identity())
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

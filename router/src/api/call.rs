@@ -16,13 +16,13 @@ pub(super) async fn call(
     request: CallRequest,
     caller: &Caller,
 ) -> Result<CallResponse, Status> {
-    let limits = &router.config.limits;
+    let limits = &router.config.limits.get();
     let Target::Client(address) =
         request.target.parse().map_err(|error| invalid("target", error))?
     else {
         return Err(invalid("target", "a call goes to one client"));
     };
-    message::check(request.message.as_ref())?;
+    message::check(request.message.as_ref(), caller)?;
     let mut message = message::with_id(request.message);
     if let Some(fate) = message::oversize(&message, limits) {
         return Err(invalid("message", fate.reason));

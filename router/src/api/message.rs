@@ -12,9 +12,10 @@ use super::{Caller, invalid};
 
 pub(super) const OVERLOADED: &str = "the router has too many sends in flight";
 
-pub(super) fn check(message: Option<&v1::Message>) -> Result<(), Status> {
+pub(super) fn check(message: Option<&v1::Message>, caller: &Caller) -> Result<(), Status> {
     let message = message.ok_or_else(|| invalid("message", "it is missing"))?;
-    ServiceName::check(&message.service).map_err(|error| invalid("message.service", error))
+    ServiceName::check(&message.service).map_err(|error| invalid("message.service", error))?;
+    caller.access.require_service(&message.service)
 }
 
 pub(super) fn with_id(message: Option<v1::Message>) -> Message {

@@ -11,9 +11,11 @@ mod send;
 mod server;
 
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Instant;
 
 use futures_util::stream::{self, BoxStream};
+use futures_util::{FutureExt, StreamExt};
 use tonic::{Request, Response, Status, Streaming};
 use trunkline_proto::v1::relay_server::Relay;
 use trunkline_proto::v1::{
@@ -26,8 +28,9 @@ use trunkline_runtime::trace::TRACEPARENT;
 
 pub(crate) use self::presence::list as list_presence;
 pub(crate) use self::server::serve;
-use crate::Router;
+use crate::keys::Access;
 use crate::watch::Audience;
+use crate::{Right, Router};
 
 type Reply<T> = Result<Response<T>, Status>;
 type Replies<T> = BoxStream<'static, Result<T, Status>>;
@@ -36,18 +39,42 @@ struct Api(Arc<Router>);
 
 /// What a call's metadata says.
 struct Caller {
+    access: Access,
     deadline: Option<Instant>,
     traceparent: Option<String>,
 }
 
 impl Caller {
-    fn of<T>(request: &Request<T>) -> Self {
+    /// Fails unless its key has the right.
+    fn of<T>(request: &Request<T>, right: Right) -> Result<Self, Status> {
+        let access: &Access = request
+            .extensions()
+            .get()
+            .ok_or_else(|| Status::unauthenticated("no key was checked"))?;
+        access.require(right)?;
         let traceparent = request.metadata().get(TRACEPARENT).and_then(|value| value.to_str().ok());
-        Self { deadline: deadline::of(request), traceparent: traceparent.map(str::to_owned) }
+        Ok(Self {
+            access: access.clone(),
+            deadline: deadline::of(request),
+            traceparent: traceparent.map(str::to_owned),
+        })
     }
 }
 
 impl Api {
+    /// A stream lasts only as long as its key.
+    fn while_allowed<T: Send + 'static>(
+        &self,
+        caller: Caller,
+        mut replies: Replies<T>,
+    ) -> Response<Replies<T>> {
+        let mut withdrawal = self.0.clone().withdrawal(caller.access).boxed().fuse();
+        Response::new(Box::pin(stream::poll_fn(move |cx| match withdrawal.poll_unpin(cx) {
+            Poll::Ready(status) => Poll::Ready(Some(Err(status))),
+            Poll::Pending => replies.poll_next_unpin(cx),
+        })))
+    }
+
     /// For the calls that reach out to clients.
     fn outbound(&self) -> Result<&Arc<Router>, Status> {
         let refusal = || {
@@ -66,7 +93,7 @@ impl Relay for Api {
     type WatchPresenceStream = Replies<WatchPresenceResponse>;
 
     async fn send(&self, request: Request<SendRequest>) -> Reply<SendResponse> {
-        let caller = Caller::of(&request);
+        let caller = Caller::of(&request, Right::Send)?;
         send::unary(self.outbound()?, request.into_inner(), &caller).await.map(Response::new)
     }
 
@@ -75,12 +102,12 @@ impl Relay for Api {
         request: Request<Streaming<SendStreamRequest>>,
     ) -> Reply<Self::SendStreamStream> {
         // A stream's deadline is for the whole of it, not for each send.
-        let caller = Caller { deadline: None, ..Caller::of(&request) };
+        let caller = Caller { deadline: None, ..Caller::of(&request, Right::Send)? };
         Ok(Response::new(send::stream(self.outbound()?, request.into_inner(), caller)))
     }
 
     async fn call(&self, request: Request<CallRequest>) -> Reply<CallResponse> {
-        let caller = Caller::of(&request);
+        let caller = Caller::of(&request, Right::Send)?;
         call::call(self.outbound()?, request.into_inner(), &caller).await.map(Response::new)
     }
 
@@ -88,13 +115,16 @@ impl Relay for Api {
         &self,
         request: Request<Streaming<ConsumeRequest>>,
     ) -> Reply<Self::ConsumeStream> {
-        consume::open(&self.0, request.into_inner()).await.map(Response::new)
+        let caller = Caller::of(&request, Right::Consume)?;
+        let events = consume::open(&self.0, request.into_inner(), caller.access.clone()).await?;
+        Ok(self.while_allowed(caller, events))
     }
 
     async fn list_presence(
         &self,
         request: Request<ListPresenceRequest>,
     ) -> Reply<ListPresenceResponse> {
+        Caller::of(&request, Right::Presence)?;
         presence::list(&self.0, request.into_inner()).await.map(Response::new)
     }
 
@@ -102,24 +132,29 @@ impl Relay for Api {
         &self,
         request: Request<WatchPresenceRequest>,
     ) -> Reply<Self::WatchPresenceStream> {
+        let caller = Caller::of(&request, Right::Presence)?;
         let watch =
             self.0.watch(presence::pattern(&request.get_ref().pattern)?, Audience::Backends)?;
-        Ok(Response::new(Box::pin(stream::poll_fn(move |cx| watch.poll_next(cx)))))
+        Ok(self.while_allowed(caller, stream::poll_fn(move |cx| watch.poll_next(cx)).boxed()))
     }
 
     async fn disconnect(&self, request: Request<DisconnectRequest>) -> Reply<DisconnectResponse> {
+        Caller::of(&request, Right::Admin)?;
         disconnect::disconnect(self.outbound()?, request.into_inner()).await.map(Response::new)
     }
 
     async fn put_account(&self, request: Request<PutAccountRequest>) -> Reply<Account> {
+        Caller::of(&request, Right::Admin)?;
         accounts::put(&self.0, request.into_inner()).await.map(Response::new)
     }
 
     async fn get_account(&self, request: Request<AccountRequest>) -> Reply<Account> {
+        Caller::of(&request, Right::Admin)?;
         accounts::get(&self.0, &request.get_ref().address).await.map(Response::new)
     }
 
     async fn delete_account(&self, request: Request<AccountRequest>) -> Reply<Account> {
+        Caller::of(&request, Right::Admin)?;
         accounts::delete(self.outbound()?, &request.get_ref().address).await.map(Response::new)
     }
 
@@ -127,6 +162,7 @@ impl Relay for Api {
         &self,
         request: Request<ListAccountsRequest>,
     ) -> Reply<ListAccountsResponse> {
+        Caller::of(&request, Right::Admin)?;
         accounts::list(&self.0, &request.get_ref().page_token).await.map(Response::new)
     }
 }

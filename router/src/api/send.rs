@@ -24,7 +24,7 @@ pub(super) async fn unary(
     send: SendRequest,
     caller: &Caller,
 ) -> Result<SendResponse, Status> {
-    check(&send, &router.config.limits)?;
+    check(&send, caller, &router.config.limits.get())?;
     let underway = Underway::begin(router, vec![send], None, caller).await;
     underway.tally.settled_by(caller.deadline).await;
     Ok(underway.finish(router).pop().unwrap_or_default())
@@ -64,11 +64,13 @@ async fn read_stream(
     queue: &mpsc::Sender<Queued>,
 ) -> Result<(), Status> {
     let (order, window) = (Arc::new(Order::default()), Arc::new(Semaphore::new(STREAM_BYTES)));
+    let mut withdrawal = std::pin::pin!(router.clone().withdrawal(caller.access.clone()));
     let mut closing = std::pin::pin!(router.closing_api.cancelled());
     loop {
         let request = tokio::select! {
             biased;
             () = &mut closing => return Err(Status::unavailable("the router is shutting down; what is unanswered was not sent")),
+            status = &mut withdrawal => return Err(status),
             request = requests.message() => request?,
         };
         let Some(SendStreamRequest { sends }) = request else { return Ok(()) };
@@ -97,14 +99,14 @@ impl Underway {
         order: Option<&Arc<Order>>,
         caller: &Caller,
     ) -> Self {
-        let (limits, began, mut spans) = (&router.config.limits, Instant::now(), Vec::new());
+        let (limits, began, mut spans) = (&router.config.limits.get(), Instant::now(), Vec::new());
         let admission = router.admit(weight(&requests));
         let overload = admission.is_none().then(|| Fate::unavailable(message::OVERLOADED));
         let (tally, mut sends) = (Tally::new(admission), Vec::with_capacity(requests.len()));
 
         for request in requests {
             // In a stream, a bad send must fail alone.
-            let terms = check(&request, limits)
+            let terms = check(&request, caller, limits)
                 .map_err(|status| Fate::rejected(status.message().to_owned()));
             let terms = terms.and_then(|()| self::terms(router, &request, caller.deadline));
             let mut message = message::with_id(request.message);
@@ -166,7 +168,7 @@ impl Underway {
 }
 
 fn terms(router: &Router, send: &SendRequest, deadline: Option<Instant>) -> Result<Terms, Fate> {
-    let limits = &router.config.limits;
+    let limits = &router.config.limits.get();
     if send.receipt
         && send
             .message
@@ -191,7 +193,7 @@ fn terms(router: &Router, send: &SendRequest, deadline: Option<Instant>) -> Resu
 }
 
 /// Finds what makes a request senseless as a whole.
-fn check(send: &SendRequest, limits: &Limits) -> Result<(), Status> {
+fn check(send: &SendRequest, caller: &Caller, limits: &Limits) -> Result<(), Status> {
     if send.targets.is_empty() {
         return Err(invalid("targets", "there must be at least one"));
     }
@@ -204,7 +206,7 @@ fn check(send: &SendRequest, limits: &Limits) -> Result<(), Status> {
     if send.ttl.is_some_and(|ttl| !Duration::try_from(ttl).is_ok_and(|ttl| !ttl.is_zero())) {
         return Err(invalid("ttl", "it must be longer than 0"));
     }
-    message::check(send.message.as_ref())
+    message::check(send.message.as_ref(), caller)
 }
 
 /// Gives every target the same fate; or the send as a whole, if its list of targets is the fault.

@@ -12,8 +12,8 @@ use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 use trunkline_model::Limits;
 use trunkline_proto::v1::{self, relay_server};
+use trunkline_runtime::Listener;
 use trunkline_runtime::admin::Readiness;
-use trunkline_runtime::{Listener, Secret};
 
 use super::Api;
 use crate::Router;
@@ -28,7 +28,7 @@ async fn try_serve(
     router: Arc<Router>,
     listener: Listener,
 ) -> Result<(), Box<dyn Error + Send + Sync>> {
-    let key = router.config.api_key.clone();
+    let gate = router.clone();
     let relay = relay_server::RelayServer::new(Api(router.clone()))
         .max_decoding_message_size(REQUEST_BYTES);
     let (reporter, health) = tonic_health::server::health_reporter();
@@ -44,9 +44,7 @@ async fn try_serve(
         .max_connection_age(router.config.max_connection_age)
         .http2_keepalive_interval(Some(PING_TIME))
         .http2_keepalive_timeout(Some(2 * PING_TIME))
-        .add_service(InterceptedService::new(relay, move |request| {
-            authorize(key.as_ref(), request)
-        }))
+        .add_service(InterceptedService::new(relay, move |request| authorize(&gate, request)))
         .add_service(health)
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?)
@@ -58,15 +56,11 @@ async fn try_serve(
     }
 }
 
-fn authorize(key: Option<&Secret>, request: Request<()>) -> Result<Request<()>, Status> {
-    match (key, request.metadata().get("authorization")) {
-        (None, _) => Ok(request),
-        (Some(key), Some(offered)) if key.is_borne_by(offered.as_bytes()) => Ok(request),
-        (Some(_), Some(_)) => Err(Status::unauthenticated("wrong API key")),
-        (Some(_), None) => Err(Status::unauthenticated(
-            "every call needs the metadata `authorization: Bearer <API key>`",
-        )),
-    }
+fn authorize(router: &Router, mut request: Request<()>) -> Result<Request<()>, Status> {
+    let access =
+        router.authorize(request.metadata().get("authorization").map(|value| value.as_bytes()))?;
+    request.extensions_mut().insert(access);
+    Ok(request)
 }
 
 /// Keeps gRPC's health in step with `/readyz`.

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use futures_util::stream::{self, BoxStream};
 use futures_util::{FutureExt, StreamExt};
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
 use tonic::transport::Server;
 use tonic::{Request, Response, Status, Streaming};
@@ -79,16 +79,9 @@ impl Link for LinkService {
         }
 
         let (attached, attachment) = oneshot::channel();
-        router.tasks.spawn(router.clone().read_link(node, request.into_inner(), attached));
-
-        let role = router.config.role;
-        let welcome = Welcome {
-            outbound: role.is_outbound(),
-            inbound: role.is_inbound(),
-            router_id: router.id.clone(),
-            rules: router.config.rules.iter().map(ToString::to_string).collect(),
-        };
-        let welcome = DownBatch { items: vec![Down { kind: Some(down::Kind::Welcome(welcome)) }] };
+        let reloads = router.reloads.subscribe();
+        let welcome = DownBatch { items: vec![Down { kind: Some(router.welcome()) }] };
+        router.tasks.spawn(router.clone().read_link(node, request.into_inner(), attached, reloads));
         let batches = attachment.map(stream::iter).flatten_stream().flat_map(|(peer, link)| {
             stream::poll_fn(move |cx| peer.poll_batch(link, cx, Instant::now()))
         });
@@ -97,11 +90,21 @@ impl Link for LinkService {
 }
 
 impl Router {
+    fn welcome(&self) -> down::Kind {
+        down::Kind::Welcome(Welcome {
+            outbound: self.config.role.is_outbound(),
+            inbound: self.config.role.is_inbound(),
+            router_id: self.id.clone(),
+            rules: self.config.rules.get().iter().map(ToString::to_string).collect(),
+        })
+    }
+
     async fn read_link(
         self: Arc<Self>,
         node: NodeId,
         mut upstream: Streaming<UpBatch>,
         attached: oneshot::Sender<(Arc<Peer>, LinkId)>,
+        mut reloads: watch::Receiver<()>,
     ) {
         let Ok(Ok(Some(first))) = timeout(SILENCE, upstream.message()).await else { return };
         let (peer, (link, failures)) = {
@@ -138,6 +141,7 @@ impl Router {
                     }
                     peer.heartbeat();
                 }
+                Ok(()) = reloads.changed() => peer.notify(self.welcome()),
                 () = self.closing_links.cancelled() => break "the router is shutting down",
             }
         };

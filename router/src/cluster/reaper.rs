@@ -13,7 +13,7 @@ use crate::Router;
 
 pub(crate) async fn keep_reaping(router: Arc<Router>) {
     let (lease, mut outage) =
-        (router.config.limits.lease, OutageLog::new("clearing a dead node's presence"));
+        (router.config.limits.get().lease, OutageLog::new("clearing a dead node's presence"));
     loop {
         // At random, so that routers seldom do the same work at once. It is harmless when they do.
         sleep(lease.mul_f64(rand::random_range(0.25..0.75))).await;

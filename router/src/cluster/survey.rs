@@ -33,7 +33,7 @@ impl Default for Surveyor {
 pub(crate) async fn keep_surveying(router: Arc<Router>) {
     loop {
         let is_reachable = router.roster.read().epoch().is_some();
-        sleep(if is_reachable { router.config.limits.lease / 12 } else { RETRY_PAUSE }).await;
+        sleep(if is_reachable { router.config.limits.get().lease / 12 } else { RETRY_PAUSE }).await;
         router.survey(Instant::now()).await;
     }
 }

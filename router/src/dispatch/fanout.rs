@@ -46,7 +46,7 @@ impl Router {
                 count: 0,
             });
         };
-        match self.store.publish(&name, message, &self.config.limits).await {
+        match self.store.publish(&name, message, &self.config.limits.get()).await {
             Ok((position, previous)) => self.send_to_all_nodes(
                 mission,
                 Scope::Topic { name, position, previous },

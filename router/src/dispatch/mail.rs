@@ -67,12 +67,15 @@ impl Router {
                     continue;
                 }
             };
-            let placed = jobs.into_iter().flat_map(|job| mailboxes.place(job));
+            let placed = jobs.into_iter().flat_map(|job| mailboxes.place(job)).collect();
+            let placed = self.charge_senders(placed).await.into_iter();
             let (for_inbox, others): (Vec<_>, _) =
                 placed.partition(|job| job.mission.terms.selective);
-            let inbox =
-                Limits { mailbox_messages: mailboxes.inbox_size, ..self.config.limits.clone() };
-            self.deposit(others, &self.config.limits).await;
+            let inbox = Limits {
+                mailbox_messages: mailboxes.inbox_size,
+                ..Limits::clone(&self.config.limits.get())
+            };
+            self.deposit(others, &self.config.limits.get()).await;
             self.deposit(for_inbox, &inbox).await;
         }
     }
@@ -106,7 +109,7 @@ impl Router {
         }
         if jobs.iter().any(|job| job.mission.terms.selective) {
             let (account, most) =
-                (self.store.account(identity).await?, self.config.limits.mailbox_messages);
+                (self.store.account(identity).await?, self.config.limits.get().mailbox_messages);
             mailboxes.inbox_size =
                 account.map_or(0, |account| account.inbox_size.unwrap_or(most).min(most));
         }
@@ -128,7 +131,15 @@ impl Router {
         let deposited =
             match self.store.deposit(&jobs.iter().map(deposit).collect::<Vec<_>>(), limits).await {
                 Ok(deposited) => deposited,
-                Err(error) => return jobs.into_iter().for_each(|job| job.report(fate_of(&error))),
+                Err(error) => {
+                    for job in jobs {
+                        if matches!(error, StoreError::Unavailable(_)) {
+                            self.refund_sender(&job);
+                        }
+                        job.report(fate_of(&error));
+                    }
+                    return;
+                }
             };
         self.metrics.mailbox_depth.observe(deposited.depth as f64);
         // For a repeat too: its first attempt may have ended before this point.
@@ -137,6 +148,9 @@ impl Router {
         self.wake(&self.on_live_nodes(routes).await);
 
         for (job, placement) in jobs.into_iter().zip(deposited.placements) {
+            if placement == Placement::Full {
+                self.refund_sender(&job);
+            }
             match placement {
                 Placement::Full => job.report(Fate::rejected(format!(
                     "the mailbox is full: max-mailbox-messages is {}, and max-mailbox-bytes {}",

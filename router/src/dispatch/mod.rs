@@ -4,6 +4,7 @@
 //! or `mail` to its mailbox. All wildcards together, and each topic, are one [`FanoutJob`] for each
 //! node. Their outcomes gather in a [`Tally`].
 
+mod allowance;
 mod cache;
 mod fanout;
 mod locate;

@@ -44,7 +44,7 @@ impl Router {
             }
         }
         let ttl = (forward.ttl_millis > 0).then(|| {
-            Duration::from_millis(forward.ttl_millis).min(self.config.limits.mailbox_time)
+            Duration::from_millis(forward.ttl_millis).min(self.config.limits.get().mailbox_time)
         });
         self.dispatch_parsed(
             Action::Deliver(message),
@@ -82,8 +82,8 @@ impl Router {
 
     /// As much of a target as the rules let the sender reach. LIME clients need none for each other.
     fn reachable(&self, sender: &Address, target: Target, kind: &str) -> Vec<Target> {
-        let mut scopes =
-            self.config.rules.iter().filter_map(|rule| rule.clients_for(sender, Some(kind)));
+        let rules = self.config.rules.get();
+        let mut scopes = rules.iter().filter_map(|rule| rule.clients_for(sender, Some(kind)));
         match &target {
             Target::Client(address)
                 if [sender, address].map(Address::scheme) == [Scheme::Lime; 2] =>

@@ -17,7 +17,13 @@ pub(super) async fn answer(router: &Arc<Router>, peer: &Peer, id: u64, question:
     let tell = |changes, is_complete| {
         peer.notify(down::Kind::Told(Told { id, changes, is_complete, ..Told::default() }))
     };
-    if let Err(status) = serve(router, question, tell).await {
+    // The node asks again, and tells its client the difference.
+    let (mut reloads, follows) = (router.reloads.subscribe(), question.follow);
+    let served = tokio::select! {
+        served = serve(router, question, tell) => served,
+        _ = reloads.changed(), if follows => Err(Status::aborted("the rules have changed")),
+    };
+    if let Err(status) = served {
         peer.notify(down::Kind::Told(Told {
             id,
             error: status.message().to_owned(),
@@ -35,9 +41,8 @@ async fn serve(
         .client
         .parse()
         .map_err(|_| Status::invalid_argument("the asker has no address"))?;
-    let scopes: Vec<_> = router
-        .config
-        .rules
+    let rules = router.config.rules.get().clone();
+    let scopes: Vec<_> = rules
         .iter()
         .filter_map(|rule| rule.clients_for(&asker, question.r#type.as_deref()))
         .collect();

@@ -59,10 +59,10 @@ impl Router {
         batches: &[Batch],
         may_declare: bool,
     ) -> Result<Option<Vec<usize>>, StoreError> {
-        let mut taken = self.store.append(service, batches, &self.config.limits).await?;
+        let mut taken = self.store.append(service, batches, &self.config.limits.get()).await?;
         if taken.is_none() && may_declare {
             self.store.declare(service).await?;
-            taken = self.store.append(service, batches, &self.config.limits).await?;
+            taken = self.store.append(service, batches, &self.config.limits.get()).await?;
         }
         self.metrics.spooled.inc_by(taken.iter().flatten().sum::<usize>() as u64);
         Ok(taken)

@@ -51,7 +51,10 @@ impl Subscription {
             bell: Some(router.store.doorbell(&service)),
             waiting: None,
             consumer: Consumer { service, name: Uuid::new_v4().to_string() },
-            holdings: Holdings::new(prefetch as usize, router.config.limits.delivery_attempts),
+            holdings: Holdings::new(
+                prefetch as usize,
+                router.config.limits.get().delivery_attempts,
+            ),
             renew_at: Instant::now(),
             closing_at: None,
             is_half_closed: false,
@@ -73,7 +76,7 @@ impl Subscription {
         }
         // Whatever fails here is put right when the consumer's lease lapses.
         if self.write_settlements().await.is_ok() {
-            let _ = self.router.store.leave(&self.consumer, &self.router.config.limits).await;
+            let _ = self.router.store.leave(&self.consumer, &self.router.config.limits.get()).await;
         }
         self.router.metrics.consumers.dec();
         if let Err(status) = ended {
@@ -153,7 +156,7 @@ impl Subscription {
     /// Tells the store what is settled, and takes what the consumer has room for.
     async fn exchange(&mut self, responses: &Responses) -> Result<(), StoreError> {
         let (now, router) = (Instant::now(), self.router.clone());
-        let (limits, must_renew) = (&router.config.limits, self.renew_at <= now);
+        let (limits, must_renew) = (&router.config.limits.get(), self.renew_at <= now);
         if must_renew {
             self.holdings.expire(limits.settle_time, now);
         }
@@ -221,14 +224,15 @@ impl Subscription {
             router.tell_verdicts(&mut self.holdings.notices).await?;
         }
         if !self.holdings.given_up.is_empty() {
-            let no_more = Limits { delivery_attempts: 0, ..router.config.limits.clone() };
+            let no_more =
+                Limits { delivery_attempts: 0, ..Limits::clone(&router.config.limits.get()) };
             router.store.settle(&self.consumer, &self.holdings.given_up, &no_more).await?;
             self.holdings.given_up.clear();
         }
         if !self.holdings.settlements.is_empty() {
             router
                 .store
-                .settle(&self.consumer, &self.holdings.settlements, &router.config.limits)
+                .settle(&self.consumer, &self.holdings.settlements, &router.config.limits.get())
                 .await?;
             self.holdings.settlements.clear();
         }

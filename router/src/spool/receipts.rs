@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::time::sleep;
 use trunkline_model::{Address, Content, Event, Notice, Outcome, ServiceName};
 use trunkline_runtime::OutageLog;
-use trunkline_store::{Batch, Receipt, Sender, StoreError};
+use trunkline_store::{Batch, Charge, Receipt, Sender, StoreError};
 use uuid::Uuid;
 
 use crate::Router;
@@ -24,7 +24,7 @@ pub(crate) struct Backlogged(Mutex<HashMap<ServiceName, Instant>>);
 impl Router {
     pub(crate) fn is_behind_on_receipts(&self, service: &str) -> bool {
         let mut backlogged = self.backlogged.0.lock();
-        backlogged.retain(|_, at| at.elapsed() < 3 * self.config.limits.lease);
+        backlogged.retain(|_, at| at.elapsed() < 3 * self.config.limits.get().lease);
         backlogged.keys().any(|name| name.as_str().eq_ignore_ascii_case(service))
     }
 }
@@ -43,7 +43,7 @@ pub(crate) async fn keep_spooling_receipts(router: Arc<Router>) {
 
 /// One that is spooled and then not discarded is spooled again, as the same event.
 async fn spool_due(router: &Arc<Router>, sequence: u64) -> Result<usize, StoreError> {
-    let due = router.store.due_receipts(AT_ONCE, router.config.limits.lease).await?;
+    let due = router.store.due_receipts(AT_ONCE, router.config.limits.get().lease).await?;
     let mut by_service = HashMap::<&ServiceName, Vec<&Receipt>>::new();
     for receipt in &due {
         match &receipt.sender {
@@ -86,6 +86,14 @@ async fn spool_due(router: &Arc<Router>, sequence: u64) -> Result<usize, StoreEr
 
 /// A client hears only of expiry, and only if it is connected then. After a fault, it comes due again.
 async fn tell_client(router: Arc<Router>, sender: Address, receipt: Receipt) {
+    if router
+        .store
+        .refund(&Charge::new(&sender, &receipt.id.client, &receipt.message_id))
+        .await
+        .is_err()
+    {
+        return;
+    }
     let tally = Tally::new(None);
     if receipt.outcome == Outcome::Expired {
         let notice = Notice::Expired.about(

@@ -27,12 +27,12 @@ impl Router {
             );
         }
 
-        let limits = &self.config.limits;
+        let limits = &self.config.limits.get();
         // A session whose mailbox services have filled must still hear its verdicts.
         let room = Limits {
             mailbox_messages: limits.mailbox_messages + 2 * Limits::OPEN_MESSAGES as u64,
             mailbox_bytes: limits.mailbox_bytes + VERDICT_BYTES * Limits::OPEN_MESSAGES as u64,
-            ..limits.clone()
+            ..Limits::clone(limits)
         };
         let mut by_session = HashMap::<_, Vec<_>>::new();
         for (session, notice) in notices.iter() {

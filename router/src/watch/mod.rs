@@ -93,7 +93,7 @@ impl Router {
             self.watchers.0.lock().by_id.iter_mut().filter(|(_, watcher)| watcher.ending.is_none())
         {
             watcher.backlog =
-                watcher.backlog.max(self.config.limits.watch_backlog + watcher.view.len());
+                watcher.backlog.max(self.config.limits.get().watch_backlog + watcher.view.len());
             update(id, watcher);
             if watcher.view.changes.len() > watcher.backlog {
                 watcher.end(Status::aborted(
@@ -162,7 +162,9 @@ pub(crate) async fn keep_watching(router: Arc<Router>) {
                 }
                 // By now a node that is merely dead would have been found so.
                 _ if now
-                    > watcher.all_heard_at + 2 * router.config.limits.lease + UNHEARD_GRACE =>
+                    > watcher.all_heard_at
+                        + 2 * router.config.limits.get().lease
+                        + UNHEARD_GRACE =>
                 {
                     watcher.end(Status::unavailable(
                         "this router cannot hear from every node; start again",

@@ -16,7 +16,7 @@ use uuid::Uuid;
 
 pub(crate) use self::stream::JsonStream;
 use self::world::Cluster;
-use super::{Adapter, Handshake};
+use super::{Adapter, Handshake, certificate};
 use crate::Node;
 use crate::auth::{Guard, Showing, Verdict};
 use crate::client::Client;
@@ -54,7 +54,12 @@ impl Lime {
             || self.node.config.lime.tls_ends_upstream;
         LimeSession::new(
             self.config.clone(),
-            Peer { session_id, certificate: stream.client_certificate(), is_private, ip },
+            Peer {
+                session_id,
+                certificate: certificate(&self.node, stream, Scheme::Lime),
+                is_private,
+                ip,
+            },
             Instant::now(),
         )
     }

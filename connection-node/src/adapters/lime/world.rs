@@ -78,7 +78,7 @@ impl World for Cluster<'_> {
         async move {
             let (account, most) = (
                 self.store().account(identity).await.map_err(failed)?,
-                self.lime.config.limits.mailbox_messages,
+                self.lime.config.limits.get().mailbox_messages,
             );
             Ok(account.map(|account| account.inbox_size.unwrap_or(most).min(most)))
         }

@@ -11,6 +11,7 @@ use trunkline_client::{Backend, Certificate, ClientTlsConfig};
 use trunkline_model::{AccessRule, ServiceName};
 
 use super::auth::{Lime, Mats, Tokens};
+use super::keys::KeyEntry;
 use super::limits::LimitFlags;
 use super::tls::{ClientTls, LinkTls, RouterTls};
 use super::{SecretName, Secrets, read_file, values};
@@ -42,7 +43,7 @@ const AFTER_HELP: &str = "\
 Every flag is also a variable (--max-body is TRUNKLINE_MAX_BODY) and a key in the config file.
 Secrets come only from the environment, or from a file named in the same variable with _FILE added:
   TRUNKLINE_CLUSTER_SECRET   routers and nodes
-  TRUNKLINE_API_KEY          routers
+  TRUNKLINE_API_KEY          routers; also _PREVIOUS, for a rotation
   TRUNKLINE_DEVICE_SECRET    nodes; also _NEXT and _PREVIOUS, for a rotation
     TRUNKLINE_JWT_SECRET       nodes, to accept HS256 tokens
 TRUNKLINE_REDIS_PASSWORD   if Redis needs one; also TRUNKLINE_REDIS_SENTINEL_PASSWORD";
@@ -220,6 +221,8 @@ pub struct Routing {
     /// Let clients that match FROM reach the clients or topics that match TO
     #[arg(long, value_name = "FROM->TO", value_delimiter = ',')]
     pub allow: Vec<AccessRule>,
+    #[arg(skip)]
+    pub api_keys: Vec<KeyEntry>,
     /// The most identities whose routes are cached
     #[arg(long, value_name = "N", default_value = "1000000")]
     pub route_cache: NonZeroUsize,

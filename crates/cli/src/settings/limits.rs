@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use clap::Args;
-use trunkline_model::Limits;
+use trunkline_model::{Limits, Rate};
 
 use super::values::{self, show_size, show_time};
 
@@ -27,6 +27,42 @@ pub struct LimitFlags {
     /// How long a client may read nothing while data waits for it
     #[arg(long, value_name = "TIME", value_parser = values::period, default_value = show_time(DEFAULT.write_stall))]
     write_stall: Duration,
+    /// The messages that one connection may send in a second; past it, reading slows
+    #[arg(long, value_name = "N", value_parser = values::count::<u32>, default_value_t = DEFAULT.message_rate.per_second)]
+    max_message_rate: u32,
+    /// How many of those may come at once
+    #[arg(long, value_name = "N", value_parser = values::count::<u32>, default_value_t = DEFAULT.message_rate.burst)]
+    max_message_burst: u32,
+    /// The attempts to log in that a node takes in a second
+    #[arg(long, value_name = "N", value_parser = values::count::<u32>, default_value_t = DEFAULT.login_rate.per_second)]
+    max_login_rate: u32,
+    /// How many of those may come at once
+    #[arg(long, value_name = "N", value_parser = values::count::<u32>, default_value_t = DEFAULT.login_rate.burst)]
+    max_login_burst: u32,
+    /// Likewise, from one client address
+    #[arg(long, value_name = "N", value_parser = values::count::<u32>, default_value_t = DEFAULT.address_login_rate.per_second)]
+    max_address_login_rate: u32,
+    /// How many of those may come at once
+    #[arg(long, value_name = "N", value_parser = values::count::<u32>, default_value_t = DEFAULT.address_login_rate.burst)]
+    max_address_login_burst: u32,
+    /// The new devices and guests that one client address may have in a second
+    #[arg(long, value_name = "N", value_parser = values::count::<u32>, default_value_t = DEFAULT.enrolment_rate.per_second)]
+    max_enrolment_rate: u32,
+    /// How many of those may come at once
+    #[arg(long, value_name = "N", value_parser = values::count::<u32>, default_value_t = DEFAULT.enrolment_rate.burst)]
+    max_enrolment_burst: u32,
+    /// The most sockets on a node that have yet to log in
+    #[arg(long, value_name = "N", value_parser = values::count::<usize>, default_value_t = DEFAULT.pending)]
+    max_pending: usize,
+    /// Likewise, from one client address
+    #[arg(long, value_name = "N", value_parser = values::count::<usize>, default_value_t = DEFAULT.address_pending)]
+    max_address_pending: usize,
+    /// The most connections of one identity, across the cluster
+    #[arg(long, value_name = "N", value_parser = values::count::<u32>, default_value_t = DEFAULT.identity_connections)]
+    max_identity_connections: u32,
+    /// What a node holds for spools, up to 256MiB; past half of it, the node takes no logins
+    #[arg(long, value_name = "SIZE", value_parser = values::held_size, default_value = show_size(DEFAULT.held_bytes))]
+    max_held: usize,
     /// The most targets in one send
     #[arg(long, value_name = "N", value_parser = values::count::<usize>, default_value_t = DEFAULT.targets_per_send)]
     max_targets: usize,
@@ -36,6 +72,9 @@ pub struct LimitFlags {
     /// The most bytes in one mailbox
     #[arg(long, value_name = "SIZE", value_parser = values::size, default_value = show_size(DEFAULT.mailbox_bytes as usize))]
     max_mailbox_bytes: usize,
+    /// What one identity's messages may take in other clients' mailboxes
+    #[arg(long, value_name = "SIZE", value_parser = values::size, default_value = show_size(DEFAULT.sent_mail_bytes as usize))]
+    max_sent_mail: usize,
     /// The longest that a message may wait in a mailbox
     #[arg(long, value_name = "TIME", value_parser = values::period, default_value = show_time(DEFAULT.mailbox_time))]
     max_ttl: Duration,
@@ -100,6 +139,24 @@ impl From<&LimitFlags> for Limits {
             login_time: flags.login_time,
             unwritten_bytes: flags.max_unwritten,
             write_stall: flags.write_stall,
+            message_rate: Rate {
+                per_second: flags.max_message_rate,
+                burst: flags.max_message_burst,
+            },
+            login_rate: Rate { per_second: flags.max_login_rate, burst: flags.max_login_burst },
+            address_login_rate: Rate {
+                per_second: flags.max_address_login_rate,
+                burst: flags.max_address_login_burst,
+            },
+            enrolment_rate: Rate {
+                per_second: flags.max_enrolment_rate,
+                burst: flags.max_enrolment_burst,
+            },
+            pending: flags.max_pending,
+            address_pending: flags.max_address_pending,
+            identity_connections: flags.max_identity_connections,
+            held_bytes: flags.max_held,
+            sent_mail_bytes: flags.max_sent_mail as u64,
             targets_per_send: flags.max_targets,
             mailbox_messages: flags.max_mailbox_messages,
             mailbox_bytes: flags.max_mailbox_bytes as u64,

@@ -3,6 +3,7 @@
 
 mod auth;
 mod flags;
+mod keys;
 mod limits;
 mod secrets;
 mod sources;
@@ -16,13 +17,16 @@ pub use flags::{
     AccountAction, AccountSettings, CertsSettings, Clients, Command, Common, DevSettings,
     HealthSettings, NodeSettings, RouterSettings, Routing, SecretsSettings,
 };
+pub use keys::api_keys;
 pub use secrets::{SecretName, Secrets};
 pub use sources::load;
 
-/// The contents of the file that a flag names, if it names one.
+/// The contents of the PEM file that a flag names, if it names one.
 pub fn read_file(flag: &str, path: &Option<PathBuf>) -> anyhow::Result<Option<Vec<u8>>> {
     let read = |path: &PathBuf| {
-        std::fs::read(path).with_context(|| format!("{flag}: cannot read {}", path.display()))
+        trunkline_runtime::text::read_pem(path)
+            .map(String::into_bytes)
+            .with_context(|| format!("{flag}: cannot read {}", path.display()))
     };
     path.as_ref().map(read).transpose()
 }

@@ -2,14 +2,15 @@
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
-use std::{env, fs, io};
+use std::{env, io};
 
-use trunkline_runtime::Secret;
+use trunkline_runtime::{Secret, text};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum SecretName {
     Cluster,
     ApiKey,
+    PreviousApiKey,
     Device,
     NextDevice,
     PreviousDevice,
@@ -19,9 +20,10 @@ pub enum SecretName {
 }
 
 impl SecretName {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 9] = [
         Self::Cluster,
         Self::ApiKey,
+        Self::PreviousApiKey,
         Self::Device,
         Self::NextDevice,
         Self::PreviousDevice,
@@ -34,6 +36,7 @@ impl SecretName {
         match self {
             Self::Cluster => "TRUNKLINE_CLUSTER_SECRET",
             Self::ApiKey => "TRUNKLINE_API_KEY",
+            Self::PreviousApiKey => "TRUNKLINE_API_KEY_PREVIOUS",
             Self::Device => "TRUNKLINE_DEVICE_SECRET",
             Self::NextDevice => "TRUNKLINE_DEVICE_SECRET_NEXT",
             Self::PreviousDevice => "TRUNKLINE_DEVICE_SECRET_PREVIOUS",
@@ -53,7 +56,7 @@ impl SecretName {
         let variable = self.variable();
         let set = |name: &str| env::var_os(name).filter(|value| !value.is_empty());
         let read = |path: PathBuf| {
-            fs::read_to_string(&path).map_err(|cause| SecretError::File { variable, path, cause })
+            text::read(&path).map_err(|cause| SecretError::File { variable, path, cause })
         };
         let in_folder = folder
             .map(|folder| folder.join(self.file_name()))
@@ -71,13 +74,13 @@ impl SecretName {
         if text.is_empty() {
             return Err(SecretError::Blank(variable));
         }
-        // These two travel in an HTTP header.
-        if matches!(self, Self::Cluster | Self::ApiKey)
-            && !text.bytes().all(|byte| byte == b' ' || byte.is_ascii_graphic())
+        let secret = Secret::new(text);
+        if matches!(self, Self::Cluster | Self::ApiKey | Self::PreviousApiKey)
+            && !secret.fits_header()
         {
             return Err(SecretError::NotText(variable));
         }
-        Ok(Some(Secret::new(text)))
+        Ok(Some(secret))
     }
 }
 

@@ -6,12 +6,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::{env, fs};
+use std::{env, fmt};
 
 use clap::error::ContextKind;
 use clap::{Arg, CommandFactory, FromArgMatches};
+use trunkline_runtime::text;
 
-use super::{Command, SecretName};
+use super::keys::KeyEntry;
+use super::{Command, DevSettings, RouterSettings, SecretName};
 
 pub fn load() -> Result<Command, SettingsError> {
     let parser = Command::command();
@@ -29,7 +31,8 @@ pub fn load() -> Result<Command, SettingsError> {
     let path = given.try_get_one::<PathBuf>("config").ok().flatten().cloned();
     let path = path.or_else(|| from_environment.get("config")?.values.first().map(PathBuf::from));
 
-    let mut layer = path.map(|path| file(path, &known)).transpose()?.unwrap_or_default();
+    let (mut layer, api_keys) =
+        path.map(|path| file(path, &known)).transpose()?.unwrap_or_default();
     layer.extend(from_environment);
     // What the command line gives needs no default, and an error in it is its own.
     layer.retain(|flag, _| {
@@ -59,7 +62,13 @@ pub fn load() -> Result<Command, SettingsError> {
             )));
         }
     }
-    parse(parser, &layer)
+    let mut command = parse(parser, &layer)?;
+    if let Command::Dev(DevSettings { routing, .. })
+    | Command::Router(RouterSettings { routing, .. }) = &mut command
+    {
+        routing.api_keys = api_keys;
+    }
+    Ok(command)
 }
 
 #[derive(Debug)]
@@ -75,20 +84,30 @@ impl SettingsError {
 
     /// Prints the error, which may be just the help that was asked for.
     pub fn report(self) -> ExitCode {
-        match self {
-            Self::Flag { error, source: None } => error.exit(),
-            Self::Flag { error, source: Some(source) } => {
-                let message = error.to_string();
-                eprintln!(
-                    "{}\nThe value comes from {source}.",
-                    message.split("\n\n").next().unwrap_or_default()
-                );
-            }
-            Self::Source(message) => eprintln!("error: {message}"),
+        if let Self::Flag { error, source: None } = self {
+            error.exit();
         }
+        eprintln!("error: {self}");
         ExitCode::from(2)
     }
 }
+
+impl fmt::Display for SettingsError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Flag { error, source } => {
+                let message = error.to_string();
+                f.write_str(
+                    message.trim_start_matches("error: ").split("\n\n").next().unwrap_or_default(),
+                )?;
+                source.iter().try_for_each(|source| write!(f, "\nThe value comes from {source}."))
+            }
+            Self::Source(message) => f.write_str(message),
+        }
+    }
+}
+
+impl std::error::Error for SettingsError {}
 
 /// Settings by their flags' names.
 type Layer = BTreeMap<String, Setting>;
@@ -151,11 +170,11 @@ fn is_from_kubernetes(name: &str, value: &str) -> bool {
         || (name.contains("_PORT") && (name.contains("_TCP") || value.starts_with("tcp://")))
 }
 
-fn file(path: PathBuf, known: &BTreeSet<String>) -> Result<Layer, SettingsError> {
+fn file(path: PathBuf, known: &BTreeSet<String>) -> Result<(Layer, Vec<KeyEntry>), SettingsError> {
     let path_text = path.display();
     let fault =
         |problem: String| SettingsError::Source(format!("config file {path_text}: {problem}"));
-    let text = fs::read_to_string(&path).map_err(|error| fault(error.to_string()))?;
+    let text = text::read(&path).map_err(|error| fault(error.to_string()))?;
     let table: toml::Table = text.parse().map_err(|error: toml::de::Error| {
         // The library's own message quotes the line, which may hold a password.
         let line = error
@@ -165,9 +184,21 @@ fn file(path: PathBuf, known: &BTreeSet<String>) -> Result<Layer, SettingsError>
         fault(format!("line {line}: {}", error.message()))
     })?;
 
-    let mut layer = Layer::new();
+    let (mut layer, mut api_keys) = (Layer::new(), Vec::new());
     for (key, value) in table {
         let flag = key.replace('_', "-");
+        if flag == "api-keys" {
+            let toml::Value::Array(entries) = value else {
+                return Err(fault("each key is a table, headed [[api-keys]]".to_owned()));
+            };
+            for (number, entry) in (1..).zip(entries) {
+                api_keys.push(
+                    KeyEntry::parse(entry)
+                        .map_err(|why| fault(format!("api-keys, entry {number}: {why}")))?,
+                );
+            }
+            continue;
+        }
         if SecretName::ALL.iter().any(|name| name.variable() == variable(&flag)) {
             return Err(fault(format!(
                 "{key} is a secret: set {0} or {0}_FILE instead",
@@ -196,7 +227,7 @@ fn file(path: PathBuf, known: &BTreeSet<String>) -> Result<Layer, SettingsError>
             return Err(fault(format!("{key} is set twice")));
         }
     }
-    Ok(layer)
+    Ok((layer, api_keys))
 }
 
 /// An access rule as a table is one rule for each of its message types.

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 use clap::Args;
+use trunkline_model::Scheme;
 use trunkline_runtime::tls::{Acceptor, Certificates, ClientCertificates, Connector, Identity};
 
 use super::values;
@@ -24,7 +25,13 @@ pub struct ClientTls {
     /// The authority of any certificates that clients show
     #[arg(long, value_name = "FILE")]
     client_ca: Option<PathBuf>,
-    /// Its revocation lists; a client whose certificate is added to one is closed
+    /// The same, for Cthun and PCP alone
+    #[arg(long, value_name = "FILE")]
+    pcp_ca: Option<PathBuf>,
+    /// The same, for LIME alone
+    #[arg(long, value_name = "FILE")]
+    lime_ca: Option<PathBuf>,
+    /// Their revocation lists; a client whose certificate is added to one is closed
     #[arg(long, value_name = "FILE")]
     client_crl: Option<PathBuf>,
     /// Refuse a TLS client that shows none
@@ -75,17 +82,24 @@ impl ClientTls {
         certificates: &mut Certificates,
         has_lime_listener: bool,
     ) -> Result<Option<Acceptor>> {
-        if self.client_ca.is_none() && (self.require_client_cert || self.client_crl.is_some()) {
+        let given = [
+            (None, &self.client_ca),
+            (Some(Scheme::Pcp), &self.pcp_ca),
+            (Some(Scheme::Lime), &self.lime_ca),
+        ];
+        let authorities: Vec<_> =
+            given.into_iter().filter_map(|(realm, path)| Some((realm, path.clone()?))).collect();
+        if authorities.is_empty() && (self.require_client_cert || self.client_crl.is_some()) {
             bail!("--require-client-cert and --client-crl need --client-ca");
         }
         let (revocation_lists, required) = (self.client_crl.clone(), self.require_client_cert);
-        let clients = self.client_ca.clone().map(|authority| ClientCertificates {
-            authority,
+        let clients = (!authorities.is_empty()).then_some(ClientCertificates {
+            authorities,
             revocation_lists,
             required,
         });
         match identity("--tls", &self.tls_cert, &self.tls_key)? {
-            None if self.tls_listen.is_none() && self.client_ca.is_none() => Ok(None),
+            None if self.tls_listen.is_none() && clients.is_none() => Ok(None),
             _ if self.tls_listen.is_none() && !has_lime_listener => {
                 bail!("--tls-cert, --tls-key and --client-ca need --tls-listen or --lime-listen")
             }
@@ -114,7 +128,7 @@ impl RouterTls {
                 };
             };
             let clients = authority.clone().map(|authority| ClientCertificates {
-                authority,
+                authorities: vec![(None, authority)],
                 revocation_lists: None,
                 required: true,
             });

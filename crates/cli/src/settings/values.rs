@@ -85,6 +85,12 @@ pub fn body_size(text: &str) -> Parsed<usize> {
         .ok_or("it can be 64MiB at most")
 }
 
+pub fn held_size(text: &str) -> Parsed<usize> {
+    Some(size(text)?)
+        .filter(|&bytes| bytes <= Limits::HELD_CEILING)
+        .ok_or("it can be 256MiB at most")
+}
+
 /// A bare number is seconds. The ceiling keeps every sum with a clock from overflowing.
 pub fn time(text: &str) -> Parsed<Duration> {
     let time = text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));

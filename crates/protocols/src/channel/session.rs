@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use trunkline_model::{
-    Abilities, Address, Content, Message, Position, ServiceName, SpoolRefusal, TopicName,
+    Abilities, Address, Content, Limits, Live, Message, Position, ServiceName, SpoolRefusal,
+    TopicName,
 };
 use uuid::Uuid;
 
@@ -24,7 +25,7 @@ pub struct ChannelConfig {
     /// If set, every login is sent to this host instead.
     pub redirect_to: Option<String>,
     pub max_ping_interval: Duration,
-    pub body_bytes: usize,
+    pub limits: Live<Limits>,
     /// The source of ids for new devices. They must be version 4.
     pub new_id: fn() -> Uuid,
 }
@@ -159,7 +160,11 @@ impl ChannelSession {
         let abilities =
             Abilities { takes_calls: self.version == Version::V2, ..Abilities::default() };
         let login = Login::new(Address::device(id), abilities);
-        out.push(Output::Login(Login { predecessor: old.map(Address::device), ..login }));
+        out.push(Output::Login(Login {
+            predecessor: old.map(Address::device),
+            is_new: is_new && old.is_none(),
+            ..login
+        }));
         Ok(())
     }
 
@@ -184,7 +189,7 @@ impl ChannelSession {
 
     /// One over the limit closes the socket, since a NACK would invite the client to send it again.
     fn take_body(&self, body: &[u8]) -> Result<Bytes, Close> {
-        let limit = self.config.body_bytes;
+        let limit = self.config.limits.get().body_bytes;
         if body.len() > limit {
             return Err(Close::new(
                 CloseCause::TooLarge,
@@ -245,14 +250,14 @@ impl Session for ChannelSession {
         match result {
             Ok(()) if is_new => say(Reply::AuthNew { id, key: &self.config.keys.issue(id) }, out),
             Ok(()) => say(Reply::AuthSuccess, out),
-            Err(LoginRefusal::Full | LoginRefusal::Unavailable | LoginRefusal::Taken) => {
-                self.phase = Phase::AwaitingAuth;
-                return say(Reply::AuthRetry, out);
-            }
             Err(LoginRefusal::Revoked) => {
                 self.phase = Phase::AwaitingAuth;
                 let close = self.refuse_key(out).err();
                 return out.extend(close.map(Output::Close));
+            }
+            Err(_) => {
+                self.phase = Phase::AwaitingAuth;
+                return say(Reply::AuthRetry, out);
             }
         }
         self.phase = Phase::Open { id };

@@ -56,7 +56,7 @@ impl Harness {
             keys: keys(),
             redirect_to: redirect_to.map(str::to_owned),
             max_ping_interval: Duration::from_secs(3600),
-            body_bytes: 16,
+            limits: trunkline_model::Limits { body_bytes: 16, ..Default::default() }.into(),
             new_id: || FRESH,
         };
         Self { session: ChannelSession::new(Arc::new(config)), now: Instant::now() }
@@ -168,6 +168,7 @@ fn a_new_device_is_answered_only_once_it_is_reachable() {
         [Output::Login(Login {
             address: Address::device(FRESH),
             predecessor: None,
+            is_new: true,
             issued_at: None,
             yields: false,
             reception: Default::default(),
@@ -357,6 +358,7 @@ fn a_revoked_key_is_invalid_and_an_outdated_one_is_checked_under_both_ids() {
     let login = Login {
         address: Address::device(successor()),
         predecessor: Some(Address::device(OLD)),
+        is_new: false,
         issued_at: None,
         yields: false,
         reception: Default::default(),

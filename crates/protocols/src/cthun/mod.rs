@@ -17,6 +17,7 @@ mod uri;
 
 use std::time::{Duration, SystemTime};
 
+use trunkline_model::{Limits, Live};
 use uuid::Uuid;
 
 pub use session::{Answer, CthunSession, Peer, Request};
@@ -28,8 +29,7 @@ pub struct CthunConfig {
     /// The node's name in hops.
     pub server_name: String,
     pub idle_time: Duration,
-    pub body_bytes: usize,
-    pub max_targets: usize,
+    pub limits: Live<Limits>,
     pub wall_clock: fn() -> SystemTime,
     pub new_id: fn() -> Uuid,
 }

@@ -10,7 +10,7 @@ use time::{OffsetDateTime, PrimitiveDateTime};
 use super::Dialect;
 use super::chunks::Chunks;
 use super::uri::Uri;
-use crate::json::{object, present};
+use crate::json::{check_depth, object, present};
 
 #[derive(Debug)]
 pub(super) struct Packet<'a> {
@@ -58,16 +58,21 @@ pub(super) struct Unreadable {
 }
 
 impl<'a> Packet<'a> {
-    pub(super) fn read(frame: &'a [u8], dialect: Dialect) -> Result<Self, Unreadable> {
+    pub(super) fn read(
+        frame: &'a [u8],
+        dialect: Dialect,
+        max_depth: usize,
+    ) -> Result<Self, Unreadable> {
         let mut chunks = Chunks::default();
         let packet = match dialect {
             Dialect::Pcp2 => {
                 chunks.envelope = frame;
-                Self::from_json(frame)
+                check_depth(frame, max_depth).and_then(|()| Self::from_json(frame))
             }
             _ => chunks
                 .read(frame)
                 .map_err(|error| error.to_string())
+                .and_then(|()| check_depth(chunks.envelope, max_depth))
                 .and_then(|()| Self::from_chunks(&chunks)),
         };
         packet.and_then(Self::check).map_err(|cause| {

@@ -20,8 +20,7 @@ fn config() -> CthunConfig {
     CthunConfig {
         server_name: "node".into(),
         idle_time: Duration::from_secs(360),
-        body_bytes: 1 << 20,
-        max_targets: 3,
+        limits: Limits { targets_per_send: 3, ..Default::default() }.into(),
         wall_clock: || UNIX_EPOCH + NOON,
         new_id: || Uuid::from_u128(7),
     }
@@ -94,7 +93,8 @@ fn the_envelopes_schema_is_enforced() {
         ("in_reply_to", json!(ID)),
         ("extra", json!(1)),
     ];
-    let is_read = |envelope: &Value| Packet::read(&chunked(envelope, b""), Dialect::Pcp1).is_ok();
+    let is_read =
+        |envelope: &Value| Packet::read(&chunked(envelope, b""), Dialect::Pcp1, 64).is_ok();
     assert!(
         is_read(&envelope("t", "pcp://b/y"))
             && !is_read(&json!([ID, "t", "2030-01-01T12:00:05Z", [], "pcp://a/x"]))
@@ -184,7 +184,7 @@ proptest! {
         let (sender, body) = (Uri::new(&name, "x"), json!({ "text": text }).to_string());
         let message = Message { id: ID.into(), kind: kind.clone(), body: body.clone().into(), sender: sender.claim().ok(), ..Message::default() };
         let frame = bytes(translate::to_frame(&message, &Uri::new("b", "y"), dialect, &config()));
-        let packet = Packet::read(&frame, dialect).unwrap();
+        let packet = Packet::read(&frame, dialect, 64).unwrap();
         prop_assert!(packet.sender.unwrap().is(&sender));
         prop_assert_eq!((&*packet.id, packet.kind, packet.data), (ID, kind, body.as_bytes()));
     }

@@ -15,8 +15,9 @@ use crate::json::{object, to_json};
 
 /// The error says which limit the packet is over.
 pub(super) fn to_message(packet: &Packet<'_>, config: &CthunConfig) -> Result<Message, String> {
-    if packet.data.len() > config.body_bytes {
-        return Err(format!("the data is too large: over max-body ({} bytes)", config.body_bytes));
+    let limit = config.limits.get().body_bytes;
+    if packet.data.len() > limit {
+        return Err(format!("the data is too large: over max-body ({limit} bytes)"));
     }
     let mut message = Message {
         id: packet.id.clone(),

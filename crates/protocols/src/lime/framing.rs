@@ -25,7 +25,9 @@ impl Splitter {
         if self.partial.len() + taken.len() > limit {
             return Err(Close::new(
                 CloseCause::TooLarge,
-                format!("the envelope is over the limit of {limit} bytes"),
+                format!(
+                    "the envelope is over the limit of {limit} bytes (max-body, or before login, max-login-frame)"
+                ),
             ));
         }
         self.partial.extend_from_slice(taken);

@@ -17,7 +17,7 @@ mod tests;
 
 use std::time::{Duration, SystemTime};
 
-use trunkline_model::Limits;
+use trunkline_model::{Limits, Live};
 use uuid::Uuid;
 
 pub use self::framing::Splitter;
@@ -36,7 +36,7 @@ pub struct LimeConfig {
     pub allow_guests: bool,
     pub takes_tokens: bool,
     pub idle_time: Duration,
-    pub limits: Limits,
+    pub limits: Live<Limits>,
     pub wall_clock: fn() -> SystemTime,
     pub new_id: fn() -> Uuid,
 }

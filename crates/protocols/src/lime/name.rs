@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use trunkline_model::{Address, Scheme, ServiceName};
+use trunkline_model::{Address, Scheme, ServiceName, fold_case};
 
 use super::{Code, Reason};
 
@@ -67,9 +67,9 @@ impl Name {
 
     /// `served` is the cluster's domain.
     pub(super) fn party(&self, served: &str) -> Result<Party, Reason> {
-        let domain = self.domain.to_lowercase();
+        let domain = fold_case(&self.domain);
         match domain.strip_suffix(served) {
-            Some("") if self.name.to_lowercase() == SERVER => Ok(Party::Server),
+            Some("") if fold_case(&self.name) == SERVER => Ok(Party::Server),
             Some("") => Ok(Party::Client),
             Some("groups.") => Ok(Party::Group),
             Some("services.") => self

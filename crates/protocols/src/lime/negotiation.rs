@@ -37,7 +37,7 @@ impl<'a> Negotiation<'a> {
     }
 
     pub fn handle(&mut self, frame: &str) -> Step {
-        let envelope = Envelope::read(frame.as_bytes(), self.config.limits.json_depth);
+        let envelope = Envelope::read(frame.as_bytes(), self.config.limits.get().json_depth);
         envelope
             .map_err(|invalid| invalid.reason)
             .and_then(|envelope| self.advance(envelope))

@@ -20,7 +20,7 @@ fn guest(now: Instant) -> LimeSession {
         allow_guests: true,
         takes_tokens: false,
         idle_time: IDLE,
-        limits: Limits::DEFAULT,
+        limits: Limits::DEFAULT.into(),
         wall_clock: || UNIX_EPOCH,
         new_id: Uuid::nil,
     };

@@ -13,7 +13,7 @@ mod tests;
 
 use std::time::{Duration, SystemTime};
 
-use trunkline_model::Limits;
+use trunkline_model::{Limits, Live};
 use uuid::Uuid;
 
 pub use self::session::{Answer, MatsSession, Opened, Peer, Request, Saved};
@@ -25,7 +25,7 @@ pub struct MatsConfig {
     pub idle_time: Duration,
     /// How long a draft client's request may go unanswered.
     pub request_time: Duration,
-    pub limits: Limits,
+    pub limits: Live<Limits>,
     pub wall_clock: fn() -> SystemTime,
     pub new_id: fn() -> Uuid,
 }

@@ -29,7 +29,7 @@ impl World {
             node_name: "n".into(),
             idle_time: Duration::from_secs(76),
             request_time: Duration::from_secs(45),
-            limits: Limits::DEFAULT,
+            limits: Limits::DEFAULT.into(),
             wall_clock: || UNIX_EPOCH,
             new_id: Uuid::nil,
         };

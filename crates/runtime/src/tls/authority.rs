@@ -46,7 +46,7 @@ pub fn make_certificates(
         );
         made.push(write(&authority, &params.self_signed(&key)?.pem(), &key)?);
     }
-    let read = |path: &Path| fs::read_to_string(path).map_err(failed(path));
+    let read = |path: &Path| crate::text::read_pem(path).map_err(failed(path));
     let issuer = Issuer::from_ca_cert_pem(
         &read(&authority.certificate)?,
         KeyPair::from_pem(&read(&authority.key)?)?,

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use rustls::RootCertStore;
-use rustls::pki_types::pem::{self, PemObject};
+use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, PrivateKeyDer};
 use x509_parser::time::ASN1Time;
 
@@ -36,8 +36,7 @@ impl Identity {
             });
         }
         let expiry = validity.not_after.timestamp();
-        let key = PrivateKeyDer::from_pem_file(&self.key)
-            .map_err(|cause| unreadable("private key", &self.key, &cause))?;
+        let key = all_in("private key", &self.key)?.swap_remove(0);
         Ok((chain, key, expiry))
     }
 
@@ -71,7 +70,7 @@ pub enum TlsError {
     Expired { path: PathBuf, at: String },
     #[error("the certificate in {path} is not valid until {at}")]
     NotYetValid { path: PathBuf, at: String },
-    #[error("the key in {} does not match the certificate in {}", .0.key.display(), .0.certificate.display())]
+    #[error("the key in {} does not match the certificate in {}, which must be the first there", .0.key.display(), .0.certificate.display())]
     Mismatch(Identity),
     #[error("the certificate in {} and the key in {} cannot be used: {}", .0.certificate.display(), .0.key.display(), .1)]
     Unusable(Identity, rustls::Error),
@@ -85,22 +84,12 @@ fn certificates(path: &Path) -> Result<Chain, TlsError> {
 
 /// Never empty.
 fn all_in<T: PemObject>(what: &'static str, path: &Path) -> Result<Vec<T>, TlsError> {
-    T::pem_file_iter(path)
-        .and_then(Iterator::collect)
-        .and_then(
-            |items: Vec<T>| {
-                if items.is_empty() { Err(pem::Error::NoItemsFound) } else { Ok(items) }
-            },
-        )
-        .map_err(|cause| unreadable(what, path, &cause))
-}
-
-/// The library's own messages can quote the file, which may be a key.
-fn unreadable(what: &'static str, path: &Path, cause: &pem::Error) -> TlsError {
-    let cause = match cause {
-        pem::Error::Io(error) => error.to_string(),
-        pem::Error::NoItemsFound => "it holds none in unencrypted PEM".to_owned(),
-        _ => "its PEM is malformed".to_owned(),
-    };
-    TlsError::Unreadable { what, path: path.to_owned(), cause }
+    let unreadable =
+        |cause: &str| TlsError::Unreadable { what, path: path.to_owned(), cause: cause.to_owned() };
+    let text = crate::text::read_pem(path).map_err(|error| unreadable(&error.to_string()))?;
+    match T::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<_>, _>>() {
+        Ok(items) if items.is_empty() => Err(unreadable("it holds none in PEM")),
+        // The library's own messages can quote the file, which may be a key.
+        items => items.map_err(|_| unreadable("its PEM is malformed")),
+    }
 }

@@ -8,18 +8,19 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::task::Poll;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use futures_util::{pending, poll};
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::{ServerName, UnixTime};
 use rustls::server::WebPkiClientVerifier;
 use rustls::server::danger::ClientCertVerifier;
-use rustls::{CertificateError, ClientConfig, ServerConfig};
+use rustls::{CertificateError, ClientConfig, RootCertStore, ServerConfig};
 use tokio::net::TcpStream;
 use tokio::sync::{Semaphore, watch};
 use tokio::task::yield_now;
 use tokio_rustls::{TlsAcceptor, TlsConnector, client};
+use trunkline_model::Scheme;
 
 pub use self::authority::{AuthorityError, make_certificates};
 pub use self::files::{Identity, TlsError};
@@ -30,7 +31,8 @@ use crate::Stream;
 /// Which clients' certificates a server accepts.
 #[derive(Clone, Debug)]
 pub struct ClientCertificates {
-    pub authority: PathBuf,
+    /// Each with the one realm that it is for, if any. A realm that has its own accepts no other's.
+    pub authorities: Vec<(Option<Scheme>, PathBuf)>,
     pub revocation_lists: Option<PathBuf>,
     /// Whether a client must show one.
     pub required: bool,
@@ -42,9 +44,13 @@ pub struct Acceptor {
     turns: Arc<Semaphore>,
 }
 
+type Verifier = Arc<dyn ClientCertVerifier>;
+
 struct Server {
     config: Arc<ServerConfig>,
-    verifier: Arc<dyn ClientCertVerifier>,
+    verifier: Verifier,
+    /// Empty if one authority serves all.
+    realms: Vec<(Option<Scheme>, Verifier)>,
 }
 
 #[derive(Clone)]
@@ -63,14 +69,19 @@ impl Certificates {
         paths.extend(
             clients
                 .iter()
-                .flat_map(|clients| clients.revocation_lists.iter().chain([&clients.authority]))
+                .flat_map(|clients| {
+                    clients
+                        .revocation_lists
+                        .iter()
+                        .chain(clients.authorities.iter().map(|(_, path)| path))
+                })
                 .cloned(),
         );
         let load = move || {
-            let verifier = clients.as_ref().map_or_else(
-                || Ok(WebPkiClientVerifier::no_client_auth()),
-                ClientCertificates::verifier,
-            )?;
+            let (verifier, realms) = match &clients {
+                Some(clients) => (clients.verifier(&clients.authorities)?, clients.realms()?),
+                None => (WebPkiClientVerifier::no_client_auth(), Vec::new()),
+            };
             let (chain, key, expiry) = identity.read()?;
             let builder = ServerConfig::builder_with_provider(provider())
                 .with_safe_default_protocol_versions()
@@ -80,7 +91,10 @@ impl Certificates {
                 .with_single_cert(chain, key)
                 .map_err(|cause| identity.unusable(cause))?;
             config.alpn_protocols = vec![protocol.into()];
-            Ok(Loaded { config: Server { config: config.into(), verifier }, expiry: Some(expiry) })
+            Ok(Loaded {
+                config: Server { config: config.into(), verifier, realms },
+                expiry: Some(expiry),
+            })
         };
         let turns = Arc::new(Semaphore::new(
             4 * std::thread::available_parallelism().map_or(1, usize::from),
@@ -126,16 +140,25 @@ impl Certificates {
 }
 
 impl ClientCertificates {
-    fn verifier(&self) -> Result<Arc<dyn ClientCertVerifier>, TlsError> {
-        let mut builder = WebPkiClientVerifier::builder_with_provider(
-            files::authorities(&self.authority)?.into(),
-            provider(),
-        );
+    fn realms(&self) -> Result<Vec<(Option<Scheme>, Verifier)>, TlsError> {
+        let has_realms = self.authorities.iter().any(|(realm, _)| realm.is_some());
+        let each = self.authorities.chunks(1).filter(|_| has_realms);
+        each.map(|one| Ok((one[0].0, self.verifier(one)?))).collect()
+    }
+
+    fn verifier(&self, authorities: &[(Option<Scheme>, PathBuf)]) -> Result<Verifier, TlsError> {
+        let mut roots = RootCertStore::empty();
+        for (_, path) in authorities {
+            roots.extend(files::authorities(path)?.roots);
+        }
+        let mut builder = WebPkiClientVerifier::builder_with_provider(roots.into(), provider());
         if !self.required {
             builder = builder.allow_unauthenticated();
         }
         let Some(path) = &self.revocation_lists else {
-            return builder.build().map_err(|_| TlsError::NoAuthority(self.authority.clone()));
+            return builder.build().map_err(|_| {
+                TlsError::NoAuthority(authorities.iter().map(|(_, path)| path).collect())
+            });
         };
         // An authority that has no list here has revoked nothing.
         let builder =
@@ -163,6 +186,26 @@ impl Acceptor {
             drop(turn);
             pending!();
         }
+    }
+
+    /// The common name in the client's certificate, and when that became valid, if its authority is this
+    /// realm's.
+    pub fn client_certificate(
+        &self,
+        stream: &Stream,
+        realm: Scheme,
+    ) -> Option<(String, SystemTime)> {
+        let (server, (leaf, intermediates)) =
+            (self.current.current(), stream.client_chain()?.split_first()?);
+        if !server.realms.is_empty() {
+            let named = |wanted| server.realms.iter().find(|(realm, _)| *realm == wanted);
+            let (_, verifier) = named(Some(realm)).or_else(|| named(None))?;
+            verifier.verify_client_cert(leaf, intermediates, UnixTime::now()).ok()?;
+        }
+        let (_, leaf) = x509_parser::parse_x509_certificate(leaf).ok()?;
+        // With several, it is not clear whom the authority vouched for.
+        let [name] = leaf.subject().iter_common_name().collect::<Vec<_>>()[..] else { return None };
+        Some((name.as_str().ok()?.to_owned(), leaf.validity().not_before.to_datetime().into()))
     }
 
     /// Whether the client's certificate has been revoked, or its authority withdrawn, since its handshake.

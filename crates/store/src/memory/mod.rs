@@ -1,5 +1,6 @@
 //! The store in one process's memory, for `trunkline dev`.
 
+mod allowances;
 mod changes;
 mod leases;
 mod mailboxes;
@@ -15,6 +16,7 @@ use parking_lot::Mutex;
 
 #[derive(Default)]
 pub struct MemoryStore {
+    allowances: Mutex<allowances::Table>,
     changes: Mutex<changes::Table>,
     directory: Mutex<presence::Table>,
     leases: Mutex<leases::Table>,

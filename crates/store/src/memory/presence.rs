@@ -30,6 +30,16 @@ impl Table {
         if self.revoked.get(client.address.identity()).is_some_and(|&at| at >= claim.good_since()) {
             return Registration::Revoked;
         }
+        let identity = client.address.identity();
+        let siblings = beginning_with(&self.routes, identity, None)
+            .filter(|(other, _)| other.identity() == identity)
+            .count();
+        if fence.is_none()
+            && !self.routes.contains_key(&client.address)
+            && siblings >= claim.most_connections as usize
+        {
+            return Registration::Crowded;
+        }
         let routes = self.routes.entry(client.address.clone()).or_default();
         let others = routes.iter().filter(|(_, connection, _)| *connection != client.connection);
         let highest = others.clone().map(|&(fence, ..)| fence).max().unwrap_or_default();

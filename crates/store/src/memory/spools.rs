@@ -44,6 +44,8 @@ struct Spool {
     sources: HashMap<String, Source>,
     /// When each event that may be repeated was taken.
     recent: HashMap<String, Instant>,
+    /// The events, and bytes, that each identity has added while the spool was half full.
+    shares: HashMap<String, (u64, u64)>,
     dead: VecDeque<(DeadLetter, usize)>,
     dead_bytes: u64,
     bell: Arc<Notify>,
@@ -56,6 +58,7 @@ struct Entry {
     /// Attempts that do not count towards the limit.
     excused: u32,
     holder: Option<String>,
+    is_in_share: bool,
 }
 
 struct Source {
@@ -71,7 +74,11 @@ impl Spool {
             Some(source) if source.sequence > batch.sequence => return 0,
             _ => {}
         }
-        let taken = batch.events.iter().take_while(|event| self.push(event, limits)).count();
+        let taken = batch
+            .events
+            .iter()
+            .take_while(|event| self.push(event, batch.sharer(), limits))
+            .count();
         if self.sources.len() == self.sources.capacity() {
             self.sources.retain(|_, source| source.seen_at.elapsed() < SOURCE_MEMORY);
         }
@@ -83,7 +90,7 @@ impl Spool {
         taken
     }
 
-    fn push(&mut self, event: &Event, limits: &Limits) -> bool {
+    fn push(&mut self, event: &Event, sharer: Option<&str>, limits: &Limits) -> bool {
         if self.recent.contains_key(&event.id) {
             return true;
         }
@@ -93,6 +100,17 @@ impl Spool {
         {
             return false;
         }
+        let is_half_full = 2 * self.entries.len() as u64 >= limits.spool_messages
+            || 2 * self.bytes >= limits.spool_bytes;
+        let is_in_share = is_half_full && sharer.is_some();
+        if let Some(identity) = sharer.filter(|_| is_half_full) {
+            let (used, most) =
+                (self.shares.entry(identity.to_owned()).or_default(), limits.spool_share());
+            if used.0 >= most.0 || used.1 >= most.1 {
+                return false;
+            }
+            *used = (used.0 + 1, used.1 + bytes as u64);
+        }
         if self.recent.len() == self.recent.capacity() {
             self.recent.retain(|_, taken_at| taken_at.elapsed() < SOURCE_MEMORY);
         }
@@ -101,7 +119,14 @@ impl Spool {
         self.last_position += 1;
         self.entries.insert(
             self.last_position,
-            Entry { event: event.clone(), bytes, attempts: 0, excused: 0, holder: None },
+            Entry {
+                event: event.clone(),
+                bytes,
+                attempts: 0,
+                excused: 0,
+                holder: None,
+                is_in_share,
+            },
         );
         true
     }
@@ -148,7 +173,16 @@ impl Spool {
     }
 
     fn remove(&mut self, position: u64) -> Option<Entry> {
-        self.entries.remove(&position).inspect(|entry| self.bytes -= entry.bytes as u64)
+        let entry = self.entries.remove(&position)?;
+        self.bytes -= entry.bytes as u64;
+        let identity = entry.event.client.identity();
+        if let Some(used) = self.shares.get_mut(identity).filter(|_| entry.is_in_share) {
+            *used = (used.0 - 1, used.1 - entry.bytes as u64);
+            if used.0 == 0 {
+                self.shares.remove(identity);
+            }
+        }
+        Some(entry)
     }
 
     /// Without a reason, the attempt is excused.

@@ -1,8 +1,8 @@
 use async_trait::async_trait;
 use trunkline_model::{Address, Limits, Message};
 
-use super::presence::parse_routes;
 use super::receipts::CONFIRMING_TIME;
+use super::rows::parse_routes;
 use super::script::{Script, script};
 use super::{RedisStore, keys, millis};
 use crate::mailboxes::ID_MEMORY;

@@ -1,5 +1,6 @@
 //! The store in Redis. `docs/redis.md` lists its keys.
 
+mod allowances;
 mod changes;
 mod config;
 mod connection;
@@ -9,6 +10,7 @@ mod mailboxes;
 mod presence;
 mod receipts;
 mod records;
+mod rows;
 mod script;
 mod spools;
 mod topics;

@@ -1,11 +1,11 @@
 use std::collections::HashMap;
-use std::time::{Duration, UNIX_EPOCH};
 
 use async_trait::async_trait;
 use futures_util::future::{join, join_all, try_join_all};
 use redis::cmd;
-use trunkline_model::{Address, ConnectionId, Fence, NodeId, Presence, Reception, Route};
+use trunkline_model::{Address, ConnectionId, Fence, NodeId, Presence, Route};
 
+use super::rows::{listing, parse_listing, parse_routes};
 use super::script::{Call, Script, script};
 use super::{RedisStore, keys};
 use crate::{Claim, Directory, Registration, StoreError};
@@ -80,13 +80,15 @@ impl RedisStore {
         let reception = Some(claim.reception.to_bits()).filter(|&bits| bits != 0);
         let call = call
             .arg(claim.yields)
-            .arg(reception.map(|bits| format!(" {bits}")).unwrap_or_default());
+            .arg(reception.map(|bits| format!(" {bits}")).unwrap_or_default())
+            .arg(claim.most_connections);
         Ok(match self.redis.run::<Option<(bool, u64, Vec<String>, bool)>>(&call).await? {
             Some((true, fence, displaced, has_news)) => Registration::Won {
                 fence: Fence(fence),
                 displaced: displaced.iter().filter_map(|node| node.parse().ok()).collect(),
                 has_news,
             },
+            Some((false, 0, ..)) => Registration::Crowded,
             Some((false, fence, ..)) => Registration::Lost { to: Fence(fence) },
             None => Registration::Revoked,
         })
@@ -109,46 +111,8 @@ impl RedisStore {
     }
 }
 
-/// The rows of an identity's `routes` hash.
-pub(super) fn parse_routes(
-    identity: &Address,
-    rows: &[(String, String)],
-) -> Result<Vec<Route>, StoreError> {
-    let route = |(instance, record): (&String, &str)| {
-        let mut fields = record.split(' ');
-        let (fence, node) = (Fence(fields.next()?.parse().ok()?), fields.next()?.parse().ok()?);
-        let address = match instance.as_str() {
-            "" => identity.bare(),
-            _ => format!("{}/{instance}", identity.identity()).parse().ok()?,
-        };
-        let reception =
-            Reception::from_bits(fields.nth(1).map_or(Some(0), |bits| bits.parse().ok())?);
-        Some(Route { address, node, fence, reception })
-    };
-    let records = rows.iter().flat_map(|(instance, records)| {
-        records.split_terminator(';').map(move |record| (instance, record))
-    });
-    records.map(route).collect::<Option<_>>().ok_or(StoreError::Unreadable("route"))
-}
-
 fn route_call(script: &'static Script, parts: &[&str], client: &Presence) -> Call {
     let ConnectionId { node, serial } = &client.connection;
     let call = script.call(&keys::identity_parts(&client.address, parts));
     call.arg(client.address.instance().unwrap_or_default()).arg(format!("{node} {serial}"))
-}
-
-fn listing(client: &Presence) -> String {
-    let since = client.connected_at.duration_since(UNIX_EPOCH).unwrap_or_default();
-    let ip = client.ip.map(|ip| ip.to_string()).unwrap_or_default();
-    format!("{}\0{}\0{}\0{ip}", client.address, client.connection.serial, since.as_nanos())
-}
-
-fn parse_listing(node: &NodeId, member: &str) -> Option<Presence> {
-    let mut fields = member.split('\0');
-    Some(Presence {
-        address: fields.next()?.parse().ok()?,
-        connection: ConnectionId { node: node.clone(), serial: fields.next()?.parse().ok()? },
-        connected_at: UNIX_EPOCH + Duration::from_nanos(fields.next()?.parse().ok()?),
-        ip: fields.next()?.parse().ok(),
-    })
 }

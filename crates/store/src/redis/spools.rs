@@ -54,9 +54,13 @@ impl Spools for RedisStore {
             .call(&all_keys)
             .arg(limits.spool_messages)
             .arg(limits.spool_bytes)
-            .arg(millis(SOURCE_MEMORY));
+            .arg(millis(SOURCE_MEMORY))
+            .arg(limits.spool_share());
         for batch in batches {
-            call = call.arg(batch.sequence).arg(batch.events.len());
+            call = call
+                .arg(batch.sequence)
+                .arg(batch.events.len())
+                .arg(batch.sharer().unwrap_or_default());
             for event in &batch.events {
                 call = call.arg(encode_event(event)).arg(if event.may_be_repeated() {
                     &event.id
@@ -176,7 +180,7 @@ impl Doorbell for ListDoorbell {
 
 /// In the order that `spool.lua` names them.
 fn spool_keys(service: &ServiceName) -> Vec<String> {
-    ["events", "meta", "retries", "consumers", "dead", "bell"]
+    ["events", "meta", "retries", "consumers", "dead", "bell", "shares"]
         .map(|part| keys::spool(service, part))
         .into()
 }

@@ -79,12 +79,11 @@ impl CthunSession {
                 return self.refuse(
                     uri,
                     request.as_deref(),
-                    "the credentials are revoked".to_owned(),
+                    LoginRefusal::Revoked.reason().to_owned(),
                     out,
                 );
             }
-            Err(LoginRefusal::Full) => "the node has max-connections clients; try again",
-            Err(_) => "the node cannot register a client now; try again",
+            Err(refusal) => refusal.reason(),
         };
         if let Some(id) = request {
             self.complain(

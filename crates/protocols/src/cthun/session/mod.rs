@@ -123,7 +123,8 @@ impl Session for CthunSession {
 
     fn handle_frame(&mut self, frame: Received<'_>, now: Instant, out: &mut Outputs<Self>) {
         self.heard_at = now;
-        match frame.data().map(|frame| Packet::read(frame, self.dialect)) {
+        let max_depth = self.config.limits.get().json_depth;
+        match frame.data().map(|frame| Packet::read(frame, self.dialect, max_depth)) {
             Some(Ok(packet)) => self.handle_packet(&packet, now, out),
             Some(Err(Unreadable { subject, cause })) => {
                 // The cause can quote the frame.

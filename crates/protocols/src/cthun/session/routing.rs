@@ -195,7 +195,7 @@ impl CthunSession {
     }
 
     fn check_count(&self, count: usize) -> Result<(), String> {
-        let limit = self.config.max_targets;
+        let limit = self.config.limits.get().targets_per_send;
         if count > limit {
             Err(format!("There are more URIs than max-targets ({limit})"))
         } else {

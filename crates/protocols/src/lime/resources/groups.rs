@@ -239,7 +239,7 @@ impl<W: World> Office<'_, W> {
     /// A group counts against its creator until it is dissolved, whoever is in it by then. The record is
     /// the id of the session that it ends with, if any.
     async fn count_against(&self, creator: &Name, group: &Group) -> Result<(), Reason> {
-        let (most, owner) = (self.config.limits.groups, &creator.address);
+        let (most, owner) = (self.config.limits.get().groups, &creator.address);
         let session = group.session.as_ref().map_or("", |_| &self.actor.session).to_owned();
         let mut write = Write::put(group.name.identity(), session);
         write.room = Some((most, usize::MAX));

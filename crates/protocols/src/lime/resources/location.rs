@@ -1,6 +1,7 @@
 //! A command's URI: `/path?query`, or `lime://name@domain/path?query`.
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
+use trunkline_model::fold_case;
 
 use crate::lime::{Code, Name, Reason};
 
@@ -30,7 +31,7 @@ impl Location {
         let segments = path
             .split('/')
             .filter(|segment| !segment.is_empty())
-            .map(|segment| Ok(decode(segment)?.to_lowercase()));
+            .map(|segment| Ok(fold_case(&decode(segment)?)));
         Ok(Self {
             owner: owner.transpose()?,
             segments: segments.collect::<Result<_, _>>()?,
@@ -63,7 +64,7 @@ pub(super) fn path<'a>(segments: impl IntoIterator<Item = &'a str>) -> String {
         &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'%').add(b'/').add(b'?').add(b'\\');
     segments
         .into_iter()
-        .map(|segment| format!("/{}", utf8_percent_encode(&segment.to_lowercase(), SYNTAX)))
+        .map(|segment| format!("/{}", utf8_percent_encode(&fold_case(segment), SYNTAX)))
         .collect()
 }
 

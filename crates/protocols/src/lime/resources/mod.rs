@@ -271,7 +271,7 @@ impl<W: World> Office<'_, W> {
 
     /// Within the limits on a list. What is a guest's goes by itself, in case its node dies.
     async fn write(&self, owner: &Name, shelf: &str, mut write: Write) -> Result<(), Reason> {
-        let limits = &self.config.limits;
+        let limits = &self.config.limits.get();
         write.room = Some((limits.list_items, limits.list_bytes));
         write.life =
             write.life.or((self.actor.is_guest && owner.has_identity_of(&self.actor.name))

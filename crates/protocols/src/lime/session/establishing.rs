@@ -201,6 +201,7 @@ impl LimeSession {
         out.push(Output::Login(Login {
             issued_at,
             yields: true,
+            is_new: self.is_guest,
             reception,
             ..Login::new(name.address.clone(), abilities)
         }));
@@ -235,18 +236,12 @@ impl LimeSession {
                 };
                 (CloseCause::LoginRefused, reason)
             }
-            Err(LoginRefusal::Revoked) => (
-                CloseCause::LoginRefused,
-                Code::Authentication.because("the credentials are revoked"),
-            ),
-            Err(LoginRefusal::Full) => (
-                CloseCause::TryElsewhere,
-                Code::Registration.because("the node has max-connections clients; try again"),
-            ),
-            Err(LoginRefusal::Unavailable) => (
-                CloseCause::TryElsewhere,
-                Code::Registration.because("the node cannot register a client now; try again"),
-            ),
+            Err(refusal @ LoginRefusal::Revoked) => {
+                (CloseCause::LoginRefused, Code::Authentication.because(refusal.reason()))
+            }
+            Err(refusal) => {
+                (CloseCause::TryElsewhere, Code::Registration.because(refusal.reason()))
+            }
         };
         self.fail(cause, reason, out);
     }

@@ -237,7 +237,7 @@ impl Session for LimeSession {
     fn handle_frame(&mut self, frame: Received<'_>, now: Instant, out: &mut Outputs<Self>) {
         (self.heard_at, self.has_pinged) = (now, false);
         let Some(frame) = frame.data() else { return };
-        match (Envelope::read(frame, self.config.limits.json_depth), self.actor()) {
+        match (Envelope::read(frame, self.config.limits.get().json_depth), self.actor()) {
             (Ok(envelope @ Envelope { body: Body::Session(_), .. }), _) => {
                 self.advance(envelope, out)
             }

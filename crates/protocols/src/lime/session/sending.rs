@@ -72,7 +72,7 @@ impl LimeSession {
                     self.respond(envelope.id.as_deref().unwrap_or_default(), *method, result, out);
                     return Ok(());
                 }
-                let most = self.config.limits.subscriptions;
+                let most = self.config.limits.get().subscriptions;
                 if *method == Method::Subscribe && self.extras().subscriptions.len() >= most {
                     return Err(
                         Code::Quota.because(format!("the session has max-subscriptions ({most})"))
@@ -118,9 +118,10 @@ impl LimeSession {
                 let number = |prefix| purpose.strip_prefix(prefix)?.parse().ok();
                 out.extend(number(".confirm.").map(Output::Confirm));
                 if let Some(call) = number(".call.") {
-                    let reply = backend::to_message(envelope, &self.config.limits).unwrap_or_else(
-                        |reason| Message { error: reason.text(), ..Message::default() },
-                    );
+                    let reply =
+                        backend::to_message(envelope, &self.config.limits.get()).unwrap_or_else(
+                            |reason| Message { error: reason.text(), ..Message::default() },
+                        );
                     out.push(Output::Reply { call, reply });
                 }
                 true
@@ -244,7 +245,7 @@ impl LimeSession {
     fn post(&mut self, envelope: &Envelope, service: &ServiceName) -> Result<Post, Reason> {
         let message = Message {
             service: service.to_string(),
-            ..backend::to_message(envelope, &self.config.limits)?
+            ..backend::to_message(envelope, &self.config.limits.get())?
         };
         let mut post = Post::new(service.clone(), Content::Message(message));
         post.awaits_verdict = envelope.id.is_some() && envelope.answerable() != Answerable::Not;
@@ -263,7 +264,7 @@ impl LimeSession {
         party: &Party,
         recipients: Vec<Address>,
     ) -> Result<Forward, Reason> {
-        let (limits, body) = (&self.config.limits, to_json(envelope));
+        let (limits, body) = (&self.config.limits.get(), to_json(envelope));
         if envelope
             .document()
             .is_some_and(|document| document.get().len() > limits.body_bytes + "\"\"".len())

@@ -213,7 +213,7 @@ impl MatsSession {
         }
         let lapse = authority.lapse().filter(|_| authority.offered.is_none());
         let is_full = authority.held.len() >= MAX_HELD
-            || authority.held_bytes > self.config.limits.unwritten_bytes;
+            || authority.held_bytes > self.config.limits.get().unwritten_bytes;
         authority.turned_away += usize::from(lapse.is_some());
         match (lapse, self.dialect) {
             (Some(refusal), Dialect::Draft) => self.say_auth_failed(refusal, &envelope, out),

@@ -110,7 +110,7 @@ impl MatsSession {
         if self.inbox.requests.len() >= MAX_OPEN {
             self.forget_answered();
         }
-        let limits = &self.config.limits;
+        let limits = &self.config.limits.get();
         if self.inbox.entries.len().max(self.inbox.requests.len()) >= MAX_OPEN {
             return self.defer(
                 &id,

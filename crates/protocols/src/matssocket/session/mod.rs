@@ -193,7 +193,7 @@ impl MatsSession {
     ) -> Option<Cow<'a, [u8]>> {
         let is_greeting = matches!(self.stage, Stage::Greeting);
         let Received::Binary(bytes) = frame else { return frame.data().map(Cow::Borrowed) };
-        let limits = &self.config.limits;
+        let limits = &self.config.limits.get();
         let limit =
             if is_greeting { limits.login_frame_bytes } else { limits.body_bytes + FRAME_OVERHEAD };
         match inflate(bytes, limit) {
@@ -201,7 +201,7 @@ impl MatsSession {
             Err(InflateError::NotGzip) => self.complain("a binary frame must be gzip", bytes, out),
             Err(InflateError::TooLarge) => self.close(
                 CloseCause::TooLarge,
-                format!("inflated, the frame is over the limit of {limit} bytes"),
+                format!("inflated, the frame is over the limit of {limit} bytes (max-body, or before login, max-login-frame)"),
                 out,
             ),
         }
@@ -218,7 +218,7 @@ impl MatsSession {
             return self.complain("frames are text", &[], out);
         }
         let Pipeline { mut envelopes, mut fault } =
-            Pipeline::read(&json, self.dialect, self.config.limits.json_depth);
+            Pipeline::read(&json, self.dialect, self.config.limits.get().json_depth);
         let is_greeting = matches!(self.stage, Stage::Greeting);
         if is_greeting && envelopes.first().is_some_and(|first| first.kind != Kind::Hello) {
             envelopes.clear();
@@ -358,6 +358,11 @@ impl Session for MatsSession {
         self.advance(now, out);
     }
 
+    fn handle_withdrawn(&mut self, topic: &TopicName, now: Instant, out: &mut Outputs<Self>) {
+        self.unsubscribe(topic.as_str(), now, out);
+        self.say(Outgoing::released("SUB_NO_AUTH").with("eid", topic.as_str()), out);
+    }
+
     fn handle_posted(
         &mut self,
         post: Post,
@@ -407,7 +412,7 @@ impl Session for MatsSession {
                     End::ServerClosed(Close { cause: CloseCause::Superseded, .. })
                 ) => {}
             Some(session) if self.saving.is_attached() => out.push(Output::Request(
-                self.saving.last_request(session, self.config.limits.session_time),
+                self.saving.last_request(session, self.config.limits.get().session_time),
             )),
             _ => {}
         }

@@ -84,7 +84,7 @@ impl MatsSession {
             Some(Opened::TooMany) => {
                 let reason = format!(
                     "the user has max-sessions ({}) already",
-                    self.config.limits.sessions_per_user
+                    self.config.limits.get().sessions_per_user
                 );
                 return self.close(CloseCause::LoginRefused, reason, out);
             }
@@ -122,16 +122,7 @@ impl MatsSession {
                 self.welcome_if_ready(now, out);
             }
             Err(LoginRefusal::Revoked) => self.refuse_hello(TokenRefusal::Invalid, out),
-            Err(LoginRefusal::Full) => self.close(
-                CloseCause::TryElsewhere,
-                "the node has max-connections clients; try again",
-                out,
-            ),
-            Err(_) => self.close(
-                CloseCause::TryElsewhere,
-                "the node cannot register a client now; try again",
-                out,
-            ),
+            Err(refusal) => self.close(CloseCause::TryElsewhere, refusal.reason(), out),
         }
     }
 
@@ -163,7 +154,7 @@ impl MatsSession {
             self.complain(ANOTHER_SESSION, &[], out);
         }
         (self.queue, self.stage) = (queue, Stage::Open);
-        self.saving.attach(self.is_resumed, self.config.limits.session_time, now);
+        self.saving.attach(self.is_resumed, self.config.limits.get().session_time, now);
     }
 
     fn refuse_hello(&mut self, refusal: TokenRefusal, out: &mut Outputs<Self>) {

@@ -84,7 +84,7 @@ impl MatsSession {
         }
         // Mail has a window of its own.
         self.outbox.paused_live_bytes += if letter.is_none() { message.weight() } else { 0 };
-        if self.outbox.paused_live_bytes > self.config.limits.unwritten_bytes {
+        if self.outbox.paused_live_bytes > self.config.limits.get().unwritten_bytes {
             return self.close(
                 CloseCause::TryElsewhere,
                 "more than max-unwritten is waiting for a good token",
@@ -324,12 +324,12 @@ impl MatsSession {
                 .filter(|trace| !trace.is_empty())
                 .map(|trace| (header::TRACE_ID.to_owned(), trace)),
         );
-        if reply.body.len() > self.config.limits.body_bytes {
+        if reply.body.len() > self.config.limits.get().body_bytes {
             (reply.body, reply.error) = (
                 Bytes::new(),
                 format!(
                     "the client's reply was over max-body ({} bytes)",
-                    self.config.limits.body_bytes
+                    self.config.limits.get().body_bytes
                 ),
             );
         }

@@ -119,7 +119,7 @@ impl MatsSession {
     }
 
     pub(super) fn save_if_due(&mut self, now: Instant, out: &mut Outputs<Self>) {
-        let (saving, life) = (&mut self.saving, self.config.limits.session_time);
+        let (saving, life) = (&mut self.saving, self.config.limits.get().session_time);
         saving.touch_if_changed(now);
         // On a new session, nothing can be a repeat from an earlier socket.
         let events: Vec<_> = saving

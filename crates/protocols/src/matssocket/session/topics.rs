@@ -90,7 +90,7 @@ impl MatsSession {
                 let why = (refusal == SubscribeRefusal::TooMany).then(|| {
                     format!(
                         "the session has max-subscriptions ({})",
-                        self.config.limits.subscriptions
+                        self.config.limits.get().subscriptions
                     )
                 });
                 self.say(answer("SUB_NO_AUTH").with_some("desc", why), out);

@@ -8,12 +8,26 @@ if redis.call('EXISTS', events) == 0 then
   return false
 end
 
+local has_shares = redis.call('EXISTS', shares) == 1
+
+local function refund(id, size)
+  local identity = has_shares and redis.call('HGET', shares, id)
+  if identity then
+    redis.call('HDEL', shares, id)
+    redis.call('HINCRBY', shares, 'b' .. identity, -size)
+    if redis.call('HINCRBY', shares, 'n' .. identity, -1) == 0 then
+      redis.call('HDEL', shares, 'n' .. identity, 'b' .. identity)
+    end
+  end
+end
+
 local function remove(id, size)
   redis.call('XACK', events, GROUP, id)
   redis.call('ZREM', retries, id)
   redis.call('HDEL', meta, 'excused:' .. id)
   if redis.call('XDEL', events, id) == 1 then
     redis.call('HINCRBY', meta, 'bytes', -size)
+    refund(id, size)
   end
 end
 
