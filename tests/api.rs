@@ -1,11 +1,11 @@
-//! The API's front door: keys, bad requests, health and reflection.
+//! The API's front door: bad requests, health and reflection.
 
 use tonic::transport::Endpoint;
 use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_client::HealthClient;
+use trunkline_client::Code;
 use trunkline_client::api::*;
-use trunkline_client::{Code, Status};
 
 use crate::rig::*;
 

@@ -1,28 +1,35 @@
-//! The results, as a table and as JSON.
+//! The results, as a table, as JSON and as a chart.
 
-use std::fmt;
+use std::path::Path;
+use std::{fmt, fs};
 
-use serde::Serialize;
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
 
-use crate::scenarios::Figure;
+pub struct Figure {
+    pub measure: &'static str,
+    pub unit: &'static str,
+    pub value: f64,
+}
 
 #[derive(Default)]
 pub struct Report {
     cells: Vec<Cell>,
 }
 
-#[derive(Serialize)]
-struct Cell {
-    measure: &'static str,
-    unit: &'static str,
-    system: String,
-    median: f64,
+#[derive(Deserialize, Serialize)]
+pub struct Cell {
+    pub measure: String,
+    pub unit: String,
+    pub system: String,
+    pub median: f64,
     /// Sorted.
     runs: Vec<f64>,
 }
 
 impl Report {
-    pub fn add(&mut self, system: &str, Figure { measure, unit, value }: Figure) {
+    pub fn add(&mut self, system: &str, trial: &str, Figure { measure, unit, value }: Figure) {
+        let (measure, unit) = (format!("{trial}: {measure}"), unit.to_owned());
         let index = self
             .cells
             .iter()
@@ -42,8 +49,21 @@ impl Report {
         *median = f64::midpoint(runs[(runs.len() - 1) / 2], runs[runs.len() / 2]);
     }
 
-    pub fn to_json(&self) -> serde_json::Result<String> {
-        serde_json::to_string_pretty(&self.cells)
+    pub fn merge(&mut self, json: &str) -> Result<()> {
+        self.cells.extend(serde_json::from_str::<Vec<Cell>>(json)?);
+        Ok(())
+    }
+
+    pub fn write(&self, folder: &Path) -> Result<()> {
+        let files = [
+            ("json", serde_json::to_string_pretty(&self.cells)?),
+            ("md", self.to_string()),
+            ("svg", crate::chart::draw(&self.cells)),
+        ];
+        let write = |(kind, text)| fs::write(folder.join("results").with_extension(kind), text);
+        fs::create_dir_all(folder)
+            .and_then(|()| files.into_iter().try_for_each(write))
+            .with_context(|| format!("writing to {}", folder.display()))
     }
 
     fn distinct<'a>(&'a self, field: impl Fn(&'a Cell) -> &'a str) -> Vec<&'a str> {
@@ -61,7 +81,7 @@ impl fmt::Display for Report {
             systems.join(" | "),
             "--:|".repeat(systems.len())
         )?;
-        for measure in self.distinct(|cell| cell.measure) {
+        for measure in self.distinct(|cell| &cell.measure) {
             write!(f, "| {measure} |")?;
             for system in &systems {
                 match self
@@ -95,8 +115,8 @@ mod tests {
     fn a_cell_shows_the_median_and_the_spread() {
         let mut report = Report::default();
         for value in [30.0, 11.0, 12.5] {
-            report.add("A", Figure { measure: "CPU", unit: "µs", value });
+            report.add("A", "Login", Figure { measure: "CPU", unit: "µs", value });
         }
-        assert!(report.to_string().ends_with("| CPU | 12.5 µs (11.0–30.0) |\n"), "{report}");
+        assert!(report.to_string().ends_with("| Login: CPU | 12.5 µs (11.0–30.0) |\n"), "{report}");
     }
 }

@@ -1,29 +1,46 @@
 //! The systems under test, behind one interface.
 
+mod floor;
 mod nats;
+mod nchan;
 mod trunkline;
 
-use std::convert::Infallible;
+use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use async_trait::async_trait;
 use bytes::Bytes;
 use clap::ValueEnum;
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
 
-use crate::audience::Audience;
+pub use self::floor::serve as serve_floor;
+pub use self::trunkline::{Cluster, OwnCluster, Sends, log_in_device};
+use crate::audience::{Audience, Order, Progress, Recipient};
+use crate::client::Client;
 use crate::machine::{Machine, Server};
+use crate::plan::{Flow, Setup};
 
-#[derive(Clone, Copy, Debug, ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Contender {
     Trunkline,
     Nats,
+    Nchan,
+    Floor,
 }
 
 impl Contender {
-    pub async fn start(self, machine: &Machine) -> Result<Box<dyn System>> {
+    pub async fn start(
+        self,
+        machine: &Machine,
+        setup: Setup,
+        own: &OwnCluster,
+    ) -> Result<Box<dyn System>> {
         Ok(match self {
-            Self::Trunkline => Box::new(trunkline::Trunkline::start(machine).await?),
-            Self::Nats => Box::new(nats::Nats::start(machine).await?),
+            Self::Trunkline => Box::new(Cluster::start(machine, setup, own).await?),
+            Self::Nats => Box::new(nats::Nats::start(machine, setup.flow).await?),
+            Self::Nchan => Box::new(nchan::Nchan::start(machine, setup.flow).await?),
+            Self::Floor => Box::new(floor::Floor::start(machine).await?),
         })
     }
 }
@@ -36,29 +53,60 @@ pub trait System: Sync {
     /// All whose CPU counts.
     fn servers(&self) -> &[Server];
 
-    fn connection_holder(&self) -> &Server;
+    fn servers_mut(&mut self) -> &mut [Server] {
+        &mut []
+    }
 
-    /// Makes a client that can be sent to, and returns the name by which.
-    async fn connect(&self, index: usize) -> Result<(String, Box<dyn Client>)>;
+    fn cluster(&self) -> Option<&Cluster> {
+        None
+    }
 
-    async fn publisher(&self, audience: &Audience) -> Result<Box<dyn Publisher>>;
+    /// Makes a client that can be sent to.
+    async fn connect(&self, index: usize) -> Result<Client>;
+
+    async fn publisher(&self, flow: Flow, audience: &Audience) -> Result<Box<dyn Publisher>>;
+
+    /// Waits for the work that follows a delivery, so that it is counted.
+    async fn settle(&self) -> Result<()> {
+        Ok(())
+    }
 }
 
-pub type OnBody<'a> = &'a mut (dyn FnMut(&[u8]) -> Result<()> + Send);
-
 #[async_trait]
-pub trait Client: Send {
-    async fn receive(&mut self, on_body: OnBody<'_>) -> Result<Infallible>;
-}
-
-#[async_trait]
-pub trait Publisher {
+pub trait Publisher: Send {
     /// Writes the messages together, as far as the system's protocol allows.
     async fn publish(&mut self, messages: Vec<(Recipient, Bytes)>) -> Result<()>;
 }
 
-#[derive(Clone, Copy)]
-pub enum Recipient {
-    One(usize),
-    All,
+/// Has the clients send: each to its neighbour, or else to the service.
+struct Clients {
+    orders: Arc<[mpsc::UnboundedSender<Order>]>,
+    neighbours: Option<Arc<[String]>>,
+    _service: JoinSet<()>,
+}
+
+#[async_trait]
+impl Publisher for Clients {
+    async fn publish(&mut self, messages: Vec<(Recipient, Bytes)>) -> Result<()> {
+        for (recipient, body) in messages {
+            let Recipient::One(index) = recipient else { bail!("a client does not broadcast") };
+            let to = self.neighbours.as_ref().map(|names| names[index].clone());
+            self.orders[(index + usize::from(to.is_some())) % self.orders.len()]
+                .send(Order::Message { to, body })?;
+        }
+        Ok(())
+    }
+}
+
+/// Runs a task whose end, before the set is dropped, fails the run.
+fn watch(
+    progress: &Arc<Progress>,
+    tasks: &mut JoinSet<()>,
+    task: impl Future<Output = Result<std::convert::Infallible>> + Send + 'static,
+) {
+    let progress = progress.clone();
+    tasks.spawn(async move {
+        let Err(error) = task.await;
+        progress.fail(error);
+    });
 }
