@@ -27,6 +27,7 @@ mod wire;
 
 pub use auth::{AuthConfig, AuthError, Authenticator};
 pub use config::{LimeSettings, NodeConfig};
+pub use links::LinkCredentials;
 pub use listen::NodeListeners;
 
 pub use node::Node;

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use tokio_util::task::TaskTracker;
 use trunkline_model::Limits;
+use trunkline_proto::v1;
 use trunkline_runtime::admin::Readiness;
 use trunkline_runtime::metrics;
 use trunkline_store::Store;
@@ -57,6 +58,13 @@ impl Node {
             config,
             store,
         })
+    }
+
+    pub(crate) fn load(&self) -> v1::Node {
+        let [connections, max_connections, held_bytes] =
+            [self.registry.len(), self.registry.capacity(), self.uplink.bytes()]
+                .map(|figure| figure as u64);
+        v1::Node { connections, max_connections, held_bytes, ..v1::Node::default() }
     }
 
     /// The lease stays as it is, since the whole cluster must agree on it.

@@ -1,8 +1,10 @@
 //! The gRPC API and the internal link: generated types, and their conversions to the model's.
 
 mod convert;
+mod json;
 
 pub use convert::InvalidField;
+pub use json::ToJson;
 
 /// The API that backends use.
 pub mod v1 {

@@ -20,7 +20,9 @@ type ByService<M> = Family<[(&'static str, String); 1], M>;
 
 pub(crate) struct Metrics {
     outcomes: [Counter; Outcome::ALL.len()],
-    pub(crate) send_time: Histogram,
+    send_time: Histogram,
+    /// The same, for the console: the library's cannot be read. The last is for all that took longer.
+    send_buckets: [Counter; LATENCY_BUCKETS.len() + 1],
     pub(crate) lookups: Counter,
     pub(crate) mailbox_depth: Histogram,
     pub(crate) spooled: Counter,
@@ -50,6 +52,7 @@ impl Metrics {
                 "From taking a request of sends to its answer",
                 LATENCY_BUCKETS,
             ),
+            send_buckets: Default::default(),
             lookups: register(registry, "route_lookups", "Routes that the cache could not supply"),
             mailbox_depth: histogram(
                 registry,
@@ -102,6 +105,18 @@ impl Metrics {
         }
     }
 
+    pub(crate) fn observe_send(&self, time: Duration) {
+        let seconds = time.as_secs_f64();
+        self.send_time.observe(seconds);
+        self.send_buckets[LATENCY_BUCKETS.partition_point(|&bound| bound < seconds)].inc();
+    }
+
+    /// Each bucket's upper bound and its count.
+    pub(crate) fn send_times(&self) -> Vec<(Option<f64>, u64)> {
+        let bounds = LATENCY_BUCKETS.iter().copied().map(Some).chain([None]);
+        bounds.zip(self.send_buckets.iter().map(Counter::get)).collect()
+    }
+
     pub(crate) fn outcome(&self, outcome: Outcome) -> &Counter {
         &self.outcomes[outcome as usize]
     }
@@ -122,12 +137,8 @@ async fn measure_spools(router: &Router) -> Result<(), StoreError> {
     let (metrics, limits) = (&router.metrics, &router.config.limits.get());
     for service in router.store.services().await? {
         let (depth, label) = (router.store.depth(&service).await?, [("service", service.folded())]);
-        let fullness = f64::max(
-            depth.events as f64 / limits.spool_messages as f64,
-            depth.bytes as f64 / limits.spool_bytes as f64,
-        );
         metrics.spool_events.get_or_create(&label).set(depth.events as i64);
-        metrics.spool_fullness.get_or_create(&label).set(fullness);
+        metrics.spool_fullness.get_or_create(&label).set(depth.fullness(limits));
         metrics.dead_letters.get_or_create(&label).set(depth.dead_letters as i64);
     }
     Ok(())

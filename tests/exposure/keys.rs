@@ -26,7 +26,7 @@ async fn site(config: &str) -> Site {
 }
 
 /// Every call, as `shop`, with the action that it needs and how it ended.
-async fn calls(api: &Api) -> [(&'static str, Code); 11] {
+async fn calls(api: &Api) -> [(&'static str, Code); 16] {
     fn code<T>(result: Result<T, Status>) -> Code {
         result.err().map_or(Code::Ok, |status| status.code())
     }
@@ -44,6 +44,7 @@ async fn calls(api: &Api) -> [(&'static str, Code); 11] {
     };
     let subscribe =
         consume_request::Kind::Subscribe(Subscribe { service: "shop".into(), prefetch: 0 });
+    let dead = || DeadLettersRequest { service: "shop".into(), limit: 0 };
     let account = || AccountRequest { address: "lime://a@b".into() };
     [
         ("send", code(relay.send(send.clone()).await)),
@@ -79,6 +80,14 @@ async fn calls(api: &Api) -> [(&'static str, Code); 11] {
         ("admin", code(relay.get_account(account()).await)),
         ("admin", code(relay.delete_account(account()).await)),
         ("admin", code(relay.list_accounts(ListAccountsRequest::default()).await)),
+        ("admin", code(relay.list_nodes(ListNodesRequest {}).await)),
+        (
+            "admin",
+            code(relay.read_mailbox(ReadMailboxRequest { address: ABSENT.into(), limit: 0 }).await),
+        ),
+        ("admin", code(relay.list_spools(ListSpoolsRequest {}).await)),
+        ("admin", code(relay.list_dead_letters(dead()).await)),
+        ("admin", code(relay.replay_dead_letters(dead()).await)),
     ]
 }
 

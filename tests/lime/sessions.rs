@@ -203,8 +203,9 @@ async fn accounts_are_managed_from_the_command_line() {
             .env("TRUNKLINE_API", &loopback(cluster.routers[0].grpc));
         (shell.start().exit().await.success(), shell.log())
     };
-    let (_, made) = run("set zoë*@example.test --password --new-key").await;
-    let key = made.lines().find_map(|line| line.strip_prefix("key")).unwrap().trim();
+    let (_, made) = run("set zoë*@example.test --password --new-key --json").await;
+    let made: serde_json::Value = serde_json::from_str(&made).unwrap();
+    let key = made["key"].as_str().unwrap();
     assert_eq!(
         Session::authenticate(&cluster.nodes[1], "Zoë*/k", "key", json!({ "key": base64(key) }))
             .await
@@ -213,7 +214,9 @@ async fn accounts_are_managed_from_the_command_line() {
     );
     let (mut session, _) = plain(&cluster.nodes[0], "zoë*", "hunter2").await;
     assert_eq!(run("list").await, (true, "lime://zoë%2A@example.test\n".into()));
-    assert!(run("show zoë*@example.test").await.1.contains("plain, key"));
+    assert!(
+        run("show zoë*@example.test").await.1.split_whitespace().skip(5).take(2).eq(["yes", "yes"])
+    );
     assert!(matches!(run("set zoe").await, (false, error) if error.contains("name@domain")));
 
     assert!(run("delete zoë*@example.test").await.0);

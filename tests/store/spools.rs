@@ -18,6 +18,7 @@ contract!(
     a_retry_waits_its_time_and_the_last_becomes_a_dead_letter,
     a_lost_consumers_events_return_in_order,
     the_doorbell_rings_for_new_events,
+    dead_letters_are_replayed_in_order_as_far_as_there_is_room,
     only_the_oldest_of_a_lost_consumers_events_is_blamed,
 );
 
@@ -156,7 +157,7 @@ async fn a_retry_waits_its_time_and_the_last_becomes_a_dead_letter(store: &dyn S
         assert_eq!(second, Held { attempt: 2, ..first.clone() });
         shop.settle("d", &second, retry(Duration::ZERO)).await;
     }
-    let letters = store.dead_letters(&service("shop"), 9).await.unwrap();
+    let letters = store.dead_letters(&service("shop"), 9, usize::MAX >> 20).await.unwrap();
     assert_eq!(letters, [DeadLetter { event: event(2), attempts: 2, reason: "later".into() }]);
     assert_eq!(
         shop.depth().await,
@@ -230,4 +231,24 @@ async fn one_identity_gets_only_a_share_of_the_second_half(store: &dyn Store) {
     assert_eq!(shop.append("flood", 2, 400..410).await, 0);
     shop.settle("a", &held[100], Settlement::Done).await;
     assert_eq!(shop.append("flood", 3, 400..410).await, 1);
+}
+
+async fn dead_letters_are_replayed_in_order_as_far_as_there_is_room(store: &dyn Store) {
+    let shop =
+        Shop::new(store, Limits { spool_messages: 3, delivery_attempts: 1, ..Limits::DEFAULT })
+            .await;
+    shop.append("a", 1, 0..3).await;
+    for held in shop.fetch("a", 3).await {
+        shop.settle("a", &held, retry(Duration::ZERO)).await;
+    }
+    assert_eq!(store.dead_letters(&service("shop"), 9, 1500).await.unwrap().len(), 2);
+    shop.append("a", 2, 3..4).await;
+    let replay =
+        async |limit| store.replay(&service("shop"), limit, 1 << 20, &shop.limits).await.unwrap();
+    assert_eq!([replay(1).await, replay(9).await, replay(9).await], [1, 1, 0]);
+    let held = shop.fetch("a", 9).await;
+    assert_eq!(
+        (numbers(&held), held[1].attempt, shop.depth().await.dead_letters),
+        (vec![3, 0, 1], 1, 1)
+    );
 }

@@ -15,17 +15,18 @@ use tonic::metadata::errors::InvalidMetadataValue;
 use tonic::transport::Endpoint;
 use tonic::{Request, Status, Streaming};
 use tower::service_fn;
+use trunkline_model::NodeId;
 use trunkline_proto::link::v1::link_client::LinkClient;
 use trunkline_proto::link::v1::{DownBatch, NODE_ID, down, up};
-use trunkline_runtime::OutageLog;
 use trunkline_runtime::link::{
     HEARTBEAT, MAX_BATCH_BYTES, MAX_REDIAL_PAUSE, SILENCE, WINDOW_BYTES,
 };
 use trunkline_runtime::tls::Connector;
+use trunkline_runtime::{OutageLog, Secret};
 
 use super::requests::Server;
 use super::{Link, roll};
-use crate::Node;
+use crate::{Node, NodeConfig};
 
 pub(crate) async fn keep_linked(node: Arc<Node>, name: String) {
     let (mut dialled, mut diallers) =
@@ -67,7 +68,7 @@ async fn redial(node: Arc<Node>, host: String, address: SocketAddr, unlisted: Ca
     let mut recheck_after = FIRST_RECHECK;
     while !unlisted.is_cancelled() {
         let link = Link::new();
-        match timeout(DIAL_TIME, open(&node, &host, address, &link))
+        match timeout(DIAL_TIME, open(LinkCredentials::of(&node.config), &host, address, &link))
             .await
             .unwrap_or(Err(LinkError::Silent))
         {
@@ -95,8 +96,30 @@ async fn redial(node: Arc<Node>, host: String, address: SocketAddr, unlisted: Ca
     node.lease.recheck_clients();
 }
 
+/// What a node shows a router.
+#[derive(Clone, Copy)]
+pub struct LinkCredentials<'a> {
+    pub id: &'a NodeId,
+    pub secret: &'a Secret,
+    pub tls: Option<&'a Connector>,
+}
+
+impl<'a> LinkCredentials<'a> {
+    fn of(config: &'a NodeConfig) -> Self {
+        Self { id: &config.id, secret: &config.cluster_secret, tls: config.link_tls.as_ref() }
+    }
+
+    /// Whether the router would take a link. It hangs up before the router counts it as a node.
+    pub async fn probe(self, host: &str, address: SocketAddr) -> Result<(), String> {
+        let link = Link::new();
+        let opened = timeout(DIAL_TIME, open(self, host, address, &link)).await;
+        link.close();
+        opened.unwrap_or(Err(LinkError::Silent)).map(drop).map_err(|error| error.to_string())
+    }
+}
+
 async fn open(
-    node: &Node,
+    credentials: LinkCredentials<'_>,
     host: &str,
     address: SocketAddr,
     link: &Arc<Link>,
@@ -108,7 +131,7 @@ async fn open(
         .http2_keep_alive_interval(SILENCE)
         .keep_alive_timeout(SILENCE)
         .keep_alive_while_idle(true);
-    let channel = match &node.config.link_tls {
+    let channel = match credentials.tls {
         None => endpoint.connect().await?,
         Some(tls) => {
             let (tls, host) = (tls.clone(), host.to_owned());
@@ -122,11 +145,10 @@ async fn open(
     let mut client = LinkClient::new(channel).max_decoding_message_size(MAX_BATCH_BYTES);
 
     let mut request = Request::new(link.clone().batches());
-    request.metadata_mut().insert(
-        "authorization",
-        format!("Bearer {}", node.config.cluster_secret.expose()).parse()?,
-    );
-    request.metadata_mut().insert(NODE_ID, node.config.id.as_str().parse()?);
+    request
+        .metadata_mut()
+        .insert("authorization", format!("Bearer {}", credentials.secret.expose()).parse()?);
+    request.metadata_mut().insert(NODE_ID, credentials.id.as_str().parse()?);
     let mut downstream = client.open(request).await?.into_inner();
 
     let first = downstream.message().await?.and_then(|batch| batch.items.into_iter().next()?.kind);
@@ -185,6 +207,7 @@ impl<'a> Linked<'a> {
                         return LinkError::Behind;
                     }
                     self.link.heartbeat();
+                    self.link.send(up::Kind::Load(self.node.load()));
                 }
             }
         }

@@ -16,6 +16,7 @@ use tokio::sync::mpsc;
 use trunkline_model::{Address, Fence, NodeId, TopicName};
 use trunkline_proto::link::v1::{Arrival, Departure, up};
 
+pub use self::dial::LinkCredentials;
 pub(crate) use self::dial::keep_linked;
 pub(crate) use self::followup::Followup;
 pub(crate) use self::link::Link;

@@ -57,6 +57,7 @@ impl Audience {
             .buffered(LOGINS_AT_ONCE);
         while let Some(login) = logins.next().await {
             let (client, index, progress) = (login??, names.len(), progress.clone());
+            #[expect(clippy::disallowed_methods, reason = "the messages in flight are the limit")]
             let (sender, receiver) = mpsc::unbounded_channel();
             names.push(client.name.clone());
             orders.push(sender);

@@ -1,4 +1,4 @@
-//! `trunkline dev`: a router, a node and an echo service in one process, joined by the same links
+//! `trunkline dev`: a router, a node and two small services in one process, joined by the same links
 //! and API as in a cluster.
 
 use std::io::Write;
@@ -9,9 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
-use trunkline_client::api::event::Kind;
-use trunkline_client::api::{Outcome, Verdict};
-use trunkline_client::{Backend, Status};
+use trunkline_client::Backend;
 use trunkline_model::AccessRule;
 use trunkline_node::Node;
 use trunkline_router::{ApiKey, Role, Router, RouterListeners};
@@ -21,6 +19,7 @@ use trunkline_runtime::admin::Readiness;
 use trunkline_store::MemoryStore;
 use uuid::Uuid;
 
+use crate::demo;
 use crate::reload::Servers;
 use crate::serve::{Process, bind, dialable, router_config};
 use crate::settings::{DevSettings, SecretName, api_keys};
@@ -61,6 +60,7 @@ pub async fn run(settings: DevSettings) -> Result<()> {
     let api = bind("--grpc-listen", settings.grpc_listen)?;
     let admin = bind("--admin-listen", settings.admin_listen)?;
     let links = bind("the link between router and node", (Ipv4Addr::LOCALHOST, 0).into())?;
+    process.pages = demo::pages(clients.websocket[0].address().port());
     let banner = banner(
         clients.websocket[0].address(),
         api.address(),
@@ -91,7 +91,7 @@ pub async fn run(settings: DevSettings) -> Result<()> {
         let clients = async {
             tokio::select! {
                 () = node.clone().run(clients, stop) => node_stopped.cancel(),
-                never = greet_and_echo(&*node, &banner, backend) => match never {},
+                never = greet_and_serve(&*node, &banner, backend) => match never {},
             }
         };
         tokio::join!(router.run(RouterListeners { api, links }, node_stopped.clone()), clients);
@@ -102,12 +102,14 @@ pub async fn run(settings: DevSettings) -> Result<()> {
 pub fn with_defaults(mut settings: DevSettings) -> Result<DevSettings> {
     // No load balancer is watching.
     settings.common.drain_delay = Duration::ZERO;
-    settings.routing.service.push(ECHO.parse()?);
+    for service in demo::SERVICES {
+        settings.routing.service.push(service.parse()?);
+    }
     settings.routing.allow.push(AccessRule::ALLOW_ALL);
     Ok(settings)
 }
 
-async fn greet_and_echo(
+async fn greet_and_serve(
     node: &dyn Readiness,
     banner: &str,
     backend: Backend,
@@ -117,27 +119,8 @@ async fn greet_and_echo(
     }
     // A closed standard output is no reason to stop serving.
     let _ = std::io::stdout().write_all(banner.as_bytes());
-    loop {
-        let Err(status) = echo(&backend).await;
-        tracing::debug!(%status, "the echo service lost its call");
-        sleep(Duration::from_millis(250)).await;
-    }
-}
-
-async fn echo(backend: &Backend) -> Result<std::convert::Infallible, Status> {
-    let mut consumer = backend.consume(ECHO, 0).await?;
-    loop {
-        let event = consumer.next().await?;
-        let mut verdict = Verdict::Accept;
-        if let Some(Kind::Message(message)) = &event.kind {
-            let response = backend.reply(&event, message.body.clone()).await?;
-            if response.deliveries.iter().any(|delivery| delivery.outcome() == Outcome::Unavailable)
-            {
-                verdict = Verdict::Retry;
-            }
-        }
-        consumer.settle(&event, verdict, "").await?;
-    }
+    let [echo, chat] = demo::SERVICES.map(|service| demo::keep_serving(&backend, service));
+    tokio::join!(echo, chat).0
 }
 
 fn banner(
@@ -149,27 +132,23 @@ fn banner(
 ) -> String {
     let store = if has_redis { "Redis" } else { "memory: nothing outlives this process" };
     let key = if has_key { "needs TRUNKLINE_API_KEY" } else { "no key needed" };
-    let (url, api) = (format!("ws://{}/channel", dialable(clients)), dialable(api));
+    let (url, api, admin) =
+        (format!("ws://{}/channel", dialable(clients)), dialable(api), dialable(admin));
     format!(
         "
 Trunkline is ready.
 
+  demo      http://{admin}/demo
+  console   http://{admin}/
   clients   {url}
   gRPC API  {api} ({key})
-  admin     http://{admin}/readyz and /metrics
   store     {store}
 
-Try it from the source folder, in another terminal:
+Open the demo in two tabs. Or be a device in another terminal, and send to it from a third:
 
-  cargo run --release --example hello -- {url} {api}
-
-Or be a device in a browser's console, and hear the echo service answer:
-
-  ws = new WebSocket('{url}'); ws.onmessage = e => console.log(e.data)
-  ws.onopen = () => ['HELO:v1:600', 'AUTH:', 'OUT:echo:1:hello'].forEach(f => ws.send(f))
+  trunkline listen {url}
+  trunkline send 'device://*' hello --service shop --api {api}
 
 "
     )
 }
-
-const ECHO: &str = "echo";

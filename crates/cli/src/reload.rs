@@ -18,7 +18,7 @@ use crate::settings::{self, Command, Secrets, api_keys};
 pub struct Servers {
     pub router: Option<Arc<Router>>,
     pub node: Option<Arc<Node>>,
-    /// The key of `dev`'s own echo service.
+    /// The key of `dev`'s own services.
     pub own_key: Option<Arc<ApiKey>>,
 }
 

@@ -80,6 +80,8 @@ pub async fn node(settings: NodeSettings) -> Result<()> {
 pub struct Process {
     pub secrets: Secrets,
     pub metrics: Registry,
+    /// Served on the admin port, beside a router's own.
+    pub pages: axum::Router,
     certificates: Certificates,
     client_tls: Option<Acceptor>,
     telemetry: Telemetry,
@@ -103,6 +105,7 @@ impl Process {
             certificates: Certificates::new(&mut metrics),
             client_tls: None,
             metrics,
+            pages: axum::Router::new(),
             telemetry: Telemetry::start(&telemetry)?,
             signals: StopSignals::listen().context("cannot listen for signals")?,
             reloads: reload_signals().context("cannot listen for signals")?,
@@ -116,7 +119,10 @@ impl Process {
         servers: Servers,
         run: impl FnOnce(CancellationToken) -> F,
     ) -> Result<()> {
-        let stop = CancellationToken::new();
+        let (stop, routes) = (
+            CancellationToken::new(),
+            self.pages.merge(servers.router.as_ref().map(Router::http_routes).unwrap_or_default()),
+        );
         let signals = async {
             self.signals.next().await;
             stop.cancel();
@@ -125,7 +131,7 @@ impl Process {
         tokio::select! {
             () = run(stop.clone()) => {}
             () = signals => bail!("stopped before draining had finished"),
-            never = Admin { servers: servers.all(), metrics: self.metrics }.serve(admin) => match never {},
+            never = Admin { servers: servers.all(), metrics: self.metrics }.serve(admin, routes) => match never {},
             never = servers.keep_reloading(self.reloads) => match never {},
             never = self.certificates.keep_fresh() => match never {},
         }
@@ -134,23 +140,7 @@ impl Process {
     }
 
     pub fn redis(&self, url: &str, common: &Common) -> Result<Arc<dyn Store>> {
-        let secret = |name| self.secrets.get(name).map(|secret| secret.expose().to_owned());
-        let (certificate, key) = (
-            read_file("--redis-cert", &common.redis_cert)?,
-            read_file("--redis-key", &common.redis_key)?,
-        );
-        if certificate.is_some() != key.is_some() {
-            bail!("--redis-cert and --redis-key go together");
-        }
-        let options = RedisOptions {
-            password: secret(SecretName::RedisPassword),
-            sentinel_password: secret(SecretName::SentinelPassword),
-            authority: read_file("--redis-ca", &common.redis_ca)?,
-            identity: certificate.zip(key),
-        };
-        Ok(Arc::new(RedisStore::new(
-            RedisConfig::new(url, options).context("invalid --redis (TRUNKLINE_REDIS)")?,
-        )))
+        Ok(Arc::new(RedisStore::new(redis_config(url, common, &self.secrets)?)))
     }
 
     /// The plain listener comes first.
@@ -226,6 +216,24 @@ impl Process {
             limits: Limits::from(&common.limits).into(),
         })
     }
+}
+
+pub fn redis_config(url: &str, common: &Common, secrets: &Secrets) -> Result<RedisConfig> {
+    let secret = |name| secrets.get(name).map(|secret| secret.expose().to_owned());
+    let (certificate, key) = (
+        read_file("--redis-cert", &common.redis_cert)?,
+        read_file("--redis-key", &common.redis_key)?,
+    );
+    if certificate.is_some() != key.is_some() {
+        bail!("--redis-cert and --redis-key go together");
+    }
+    let options = RedisOptions {
+        password: secret(SecretName::RedisPassword),
+        sentinel_password: secret(SecretName::SentinelPassword),
+        authority: read_file("--redis-ca", &common.redis_ca)?,
+        identity: certificate.zip(key),
+    };
+    RedisConfig::new(url, options).context("invalid --redis (TRUNKLINE_REDIS)")
 }
 
 pub fn router_config(

@@ -1,9 +1,11 @@
-//! The subcommands that help to deploy: `secrets`, `certs` and `health`.
+//! The subcommands that help to deploy: `secrets`, `certs`, `token` and `health`.
 
 use std::fs;
-use std::time::Duration;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, ensure};
+use jsonwebtoken::{EncodingKey, Header, encode};
+use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -11,7 +13,9 @@ use trunkline_runtime::process::write_private;
 use trunkline_runtime::tls::make_certificates;
 
 use crate::serve::dialable;
-use crate::settings::{CertsSettings, HealthSettings, SecretName, SecretsSettings};
+use crate::settings::{
+    CertsSettings, HealthSettings, SecretName, Secrets, SecretsSettings, TokenSettings,
+};
 
 pub fn secrets(SecretsSettings { folder }: &SecretsSettings) -> Result<()> {
     fs::create_dir_all(folder).with_context(|| format!("cannot make {}", folder.display()))?;
@@ -44,6 +48,29 @@ pub fn certs(CertsSettings { folder, host, client }: &CertsSettings) -> Result<(
             folder.join("server.pem").display()
         );
     }
+    Ok(())
+}
+
+pub fn token(
+    TokenSettings { user, life, jwt_issuer, jwt_audience, secrets_dir }: &TokenSettings,
+) -> Result<()> {
+    let [secret] = Secrets::load(secrets_dir.as_deref())?.require([SecretName::Jwt])?;
+    let now = SystemTime::now().duration_since(UNIX_EPOCH)?;
+    let mut claims =
+        json!({ "sub": user, "iat": now.as_secs_f64(), "exp": (now + *life).as_secs() });
+    for (name, value) in [("iss", jwt_issuer), ("aud", jwt_audience)] {
+        if let Some(value) = value {
+            claims[name] = value.as_str().into();
+        }
+    }
+    println!(
+        "{}",
+        encode(
+            &Header::default(),
+            &claims,
+            &EncodingKey::from_secret(secret.expose().as_bytes())?
+        )?
+    );
     Ok(())
 }
 

@@ -5,7 +5,7 @@ mod backend;
 mod device;
 
 pub use backend::{Backend, ConnectError, Consumer, Relay};
-pub use device::{Credentials, Device, DeviceError, Incoming};
+pub use device::{CallId, Device, DeviceError, DeviceOptions, Incoming};
 pub use tonic::transport::{Certificate, ClientTlsConfig, Identity};
 pub use tonic::{Code, Status};
 /// The API's generated types.

@@ -53,12 +53,22 @@ pub trait Spools {
 
     async fn depth(&self, service: &ServiceName) -> Result<SpoolDepth, StoreError>;
 
-    /// The oldest dead letters.
+    /// Up to `limit` of the oldest dead letters, stopping once it has about `bytes`.
     async fn dead_letters(
         &self,
         service: &ServiceName,
         limit: usize,
+        bytes: usize,
     ) -> Result<Vec<DeadLetter>, StoreError>;
+
+    /// Moves those to the end of the spool, as far as it has room. Returns how many that was.
+    async fn replay(
+        &self,
+        service: &ServiceName,
+        limit: usize,
+        bytes: usize,
+        limits: &Limits,
+    ) -> Result<usize, StoreError>;
 }
 
 /// Lets an idle consumer sleep until there may be something to fetch.
@@ -139,6 +149,16 @@ pub struct SpoolDepth {
     pub events: u64,
     pub bytes: u64,
     pub dead_letters: u64,
+}
+
+impl SpoolDepth {
+    /// How near it is to either limit, from 0 to 1.
+    pub fn fullness(&self, limits: &Limits) -> f64 {
+        f64::max(
+            self.events as f64 / limits.spool_messages as f64,
+            self.bytes as f64 / limits.spool_bytes as f64,
+        )
+    }
 }
 
 /// An event that used up its attempts. A service's dead letters have the same limits as its spool,

@@ -1,10 +1,12 @@
-//! The gRPC API that backends use, with health and reflection beside it.
+//! The API that backends use: gRPC, with health and reflection beside it, and some of it over `http`.
 
 mod accounts;
 mod call;
 mod consume;
 mod deadline;
 mod disconnect;
+mod http;
+mod inspect;
 mod message;
 mod presence;
 mod send;
@@ -20,9 +22,12 @@ use tonic::{Request, Response, Status, Streaming};
 use trunkline_proto::v1::relay_server::Relay;
 use trunkline_proto::v1::{
     Account, AccountRequest, CallRequest, CallResponse, ConsumeRequest, ConsumeResponse,
-    DisconnectRequest, DisconnectResponse, ListAccountsRequest, ListAccountsResponse,
-    ListPresenceRequest, ListPresenceResponse, PutAccountRequest, SendRequest, SendResponse,
-    SendStreamRequest, SendStreamResponse, WatchPresenceRequest, WatchPresenceResponse,
+    DeadLettersRequest, DisconnectRequest, DisconnectResponse, ListAccountsRequest,
+    ListAccountsResponse, ListDeadLettersResponse, ListNodesRequest, ListNodesResponse,
+    ListPresenceRequest, ListPresenceResponse, ListSpoolsRequest, ListSpoolsResponse,
+    PutAccountRequest, ReadMailboxRequest, ReadMailboxResponse, ReplayDeadLettersResponse,
+    SendRequest, SendResponse, SendStreamRequest, SendStreamResponse, WatchPresenceRequest,
+    WatchPresenceResponse,
 };
 use trunkline_runtime::trace::TRACEPARENT;
 
@@ -164,6 +169,46 @@ impl Relay for Api {
     ) -> Reply<ListAccountsResponse> {
         Caller::of(&request, Right::Admin)?;
         accounts::list(&self.0, &request.get_ref().page_token).await.map(Response::new)
+    }
+
+    async fn list_nodes(&self, request: Request<ListNodesRequest>) -> Reply<ListNodesResponse> {
+        Caller::of(&request, Right::Admin)?;
+        Ok(Response::new(ListNodesResponse { nodes: inspect::nodes(&self.0) }))
+    }
+
+    async fn read_mailbox(
+        &self,
+        request: Request<ReadMailboxRequest>,
+    ) -> Reply<ReadMailboxResponse> {
+        Caller::of(&request, Right::Admin)?;
+        Ok(Response::new(ReadMailboxResponse {
+            letters: inspect::mailbox(&self.0, request.get_ref()).await?,
+        }))
+    }
+
+    async fn list_spools(&self, request: Request<ListSpoolsRequest>) -> Reply<ListSpoolsResponse> {
+        Caller::of(&request, Right::Admin)?;
+        Ok(Response::new(ListSpoolsResponse { spools: inspect::spools(&self.0).await? }))
+    }
+
+    async fn list_dead_letters(
+        &self,
+        request: Request<DeadLettersRequest>,
+    ) -> Reply<ListDeadLettersResponse> {
+        Caller::of(&request, Right::Admin)?;
+        Ok(Response::new(ListDeadLettersResponse {
+            letters: inspect::dead_letters(&self.0, request.get_ref()).await?,
+        }))
+    }
+
+    async fn replay_dead_letters(
+        &self,
+        request: Request<DeadLettersRequest>,
+    ) -> Reply<ReplayDeadLettersResponse> {
+        Caller::of(&request, Right::Admin)?;
+        Ok(Response::new(ReplayDeadLettersResponse {
+            replayed: inspect::replay(&self.0, request.get_ref()).await?,
+        }))
     }
 }
 

@@ -104,6 +104,7 @@ impl Underway {
         let overload = admission.is_none().then(|| Fate::unavailable(message::OVERLOADED));
         let (tally, mut sends) = (Tally::new(admission), Vec::with_capacity(requests.len()));
 
+        tally.reserve(requests.len());
         for request in requests {
             // In a stream, a bad send must fail alone.
             let terms = check(&request, caller, limits)
@@ -162,7 +163,7 @@ impl Underway {
                 responses[index].deliveries.first().map(|first| first.outcome().as_str_name()),
             );
         }
-        router.metrics.send_time.observe(self.began.elapsed().as_secs_f64());
+        router.metrics.observe_send(self.began.elapsed());
         responses
     }
 }

@@ -178,6 +178,7 @@ impl Router {
                 up::Kind::Spool(spool) => self.spool(peer, spool),
                 up::Kind::Ask(ask) => self.handle_ask(peer, ask, inventories),
                 up::Kind::Followup(followup) => peer.followups.handle(followup),
+                up::Kind::Load(load) => *peer.load.lock() = load,
                 up::Kind::Roll(roll) => self.watchers_see_roll(&peer.id, &roll),
             }
         }

@@ -13,6 +13,7 @@ use foldhash::HashMap;
 use parking_lot::{Mutex, MutexGuard};
 use trunkline_model::{Fate, Limits, NodeId};
 use trunkline_proto::link::v1::{Down, DownBatch, Request, down};
+use trunkline_proto::v1;
 use trunkline_runtime::link::BATCH_BYTES;
 
 use super::Errand;
@@ -20,6 +21,7 @@ use super::followups::Followups;
 
 pub(crate) struct Peer {
     pub(crate) id: NodeId,
+    pub(crate) load: Mutex<v1::Node>,
     pub(super) followups: Followups,
     /// Mirrors the state, because it is read for every send.
     linked: AtomicBool,
@@ -58,6 +60,7 @@ impl Peer {
     pub(super) fn new(id: NodeId) -> Self {
         Self {
             id,
+            load: Mutex::default(),
             followups: Followups::default(),
             linked: AtomicBool::new(false),
             state: Mutex::default(),

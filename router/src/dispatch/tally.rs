@@ -54,6 +54,11 @@ impl Tally {
         Arc::new(Self { state: Mutex::default(), _admission: admission })
     }
 
+    /// Makes room for this many more targets.
+    pub(crate) fn reserve(&self, targets: usize) {
+        self.state.lock().slots.reserve(targets);
+    }
+
     pub(crate) fn open(self: &Arc<Self>, target: String) -> Ticket {
         let mut state = self.state.lock();
         state.slots.push(Slot {

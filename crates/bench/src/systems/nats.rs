@@ -42,7 +42,9 @@ impl Nats {
         let server = async |role, name: &str, port: u16, route: u16, mut extra: String| {
             let path = folder.path().join(name);
             if matches!(flow, Flow::Stored | Flow::Inbound) {
-                extra += &format!("\njetstream {{ store_dir: {path:?}, sync_interval: 1s }}");
+                extra += &format!(
+                    "\njetstream {{ store_dir: {path:?}, sync_interval: 1s, limits {{ default_max_consumers: 1000000 }} }}"
+                );
             }
             let routes = format!(
                 "routes: [\"nats://127.0.0.1:{first_route}\", \"nats://127.0.0.1:{second_route}\"]"

@@ -1,52 +1,20 @@
-//! The subcommands and their flags. A field's comment is its help.
+//! The servers' flags. A field's comment is its help.
 
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap::{Args, ValueEnum};
 use ipnet::IpNet;
-use trunkline_client::{Backend, Certificate, ClientTlsConfig};
+
 use trunkline_model::{AccessRule, ServiceName};
 
 use super::auth::{Lime, Mats, Tokens};
 use super::keys::KeyEntry;
 use super::limits::LimitFlags;
 use super::tls::{ClientTls, LinkTls, RouterTls};
-use super::{SecretName, Secrets, read_file, values};
-
-/// A real-time relay between WebSocket clients and gRPC backends
-#[derive(Parser)]
-#[command(name = "trunkline", version, after_help = AFTER_HELP)]
-pub enum Command {
-    /// Run a router, a node and an echo service in one process, to try things out
-    #[command(after_help = AFTER_HELP)]
-    Dev(DevSettings),
-    /// Serve the gRPC API, route messages to nodes and spool what clients send
-    #[command(after_help = AFTER_HELP)]
-    Router(RouterSettings),
-    /// Hold client connections
-    #[command(after_help = AFTER_HELP)]
-    Node(NodeSettings),
-    /// Make, change, show, delete and list LIME's accounts
-    Account(AccountSettings),
-    /// Make whichever secrets a folder lacks, for --secrets-dir
-    Secrets(SecretsSettings),
-    /// Make a local authority and certificates from it, to try TLS out
-    Certs(CertsSettings),
-    /// Ask a server on this machine whether it is ready, and exit with 0 if it is
-    Health(HealthSettings),
-}
-
-const AFTER_HELP: &str = "\
-Every flag is also a variable (--max-body is TRUNKLINE_MAX_BODY) and a key in the config file.
-Secrets come only from the environment, or from a file named in the same variable with _FILE added:
-  TRUNKLINE_CLUSTER_SECRET   routers and nodes
-  TRUNKLINE_API_KEY          routers; also _PREVIOUS, for a rotation
-  TRUNKLINE_DEVICE_SECRET    nodes; also _NEXT and _PREVIOUS, for a rotation
-    TRUNKLINE_JWT_SECRET       nodes, to accept HS256 tokens
-TRUNKLINE_REDIS_PASSWORD   if Redis needs one; also TRUNKLINE_REDIS_SENTINEL_PASSWORD";
+use super::values;
 
 #[derive(Args)]
 pub struct DevSettings {
@@ -117,99 +85,34 @@ pub struct NodeSettings {
     pub common: Common,
 }
 
+/// Those of a router and a node together, with none required.
 #[derive(Args)]
-pub struct AccountSettings {
-    #[command(subcommand)]
-    pub action: AccountAction,
+pub struct DoctorSettings {
+    /// The cluster's Redis
+    #[arg(long, value_name = "URL")]
+    pub redis: Option<String>,
+    /// Try a link to every address that this name resolves to
+    #[arg(long, value_name = "HOST:PORT", value_parser = values::host_and_port, value_delimiter = ',')]
+    pub router: Vec<String>,
+    /// Ask the router at this gRPC address about its nodes and spools
+    #[arg(long, value_name = "HOST:PORT", value_parser = values::host_and_port)]
+    pub api: Option<String>,
+    /// Use TLS for that, to a router whose certificate is from this authority
+    #[arg(long, value_name = "FILE")]
+    pub api_ca: Option<PathBuf>,
+    /// Print JSON, one object to a line
+    #[arg(long)]
+    pub json: bool,
     #[command(flatten)]
-    pub api: ApiSettings,
-}
-
-#[derive(Subcommand)]
-pub enum AccountAction {
-    /// Make an account, or change it
-    #[command(after_help = "Example: trunkline account set ana@example.com --password")]
-    Set {
-        /// name@domain
-        identity: String,
-        /// Read a password from the terminal, or from standard input
-        #[arg(long)]
-        password: bool,
-        /// Make an access key, and print it
-        #[arg(long)]
-        new_key: bool,
-        /// How many messages from other clients may wait for it
-        #[arg(long, value_name = "N")]
-        inbox_size: Option<u64>,
-    },
-    /// Show an account
-    Show {
-        /// name@domain
-        identity: String,
-    },
-    /// Delete an account with its contacts and mail, and close its sessions
-    Delete {
-        /// name@domain
-        identity: String,
-    },
-    /// List the accounts
-    List,
-}
-
-/// How a subcommand reaches a cluster. The key is TRUNKLINE_API_KEY.
-#[derive(Args)]
-pub struct ApiSettings {
-    /// A router's gRPC address
-    #[arg(long, global = true, value_name = "HOST:PORT", value_parser = values::host_and_port, default_value = "127.0.0.1:50051")]
-    api: String,
-    /// Use TLS, to a router whose certificate is from this authority
-    #[arg(long, global = true, value_name = "FILE")]
-    api_ca: Option<PathBuf>,
-    /// A folder with the file api-key, if the environment lacks the key
-    #[arg(long, global = true, value_name = "FOLDER")]
-    secrets_dir: Option<PathBuf>,
-}
-
-impl ApiSettings {
-    pub fn backend(&self) -> anyhow::Result<Backend> {
-        let secrets = Secrets::load(self.secrets_dir.as_deref())?;
-        let key = secrets.get(SecretName::ApiKey).map(|key| key.expose());
-        Ok(match read_file("--api-ca", &self.api_ca)? {
-            Some(pem) => Backend::with_tls(
-                &self.api,
-                key,
-                ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem)),
-            )?,
-            None => Backend::new(&self.api, key)?,
-        })
-    }
-}
-
-#[derive(Args)]
-pub struct SecretsSettings {
-    /// Where they are kept
-    #[arg(default_value = "secrets")]
-    pub folder: PathBuf,
-}
-
-#[derive(Args)]
-pub struct CertsSettings {
-    /// Where they are kept; what is there already, and has not expired, stays
-    #[arg(default_value = "certs")]
-    pub folder: PathBuf,
-    /// A name or IP address for the server's certificate, besides localhost and router
-    #[arg(long, value_name = "HOST", value_parser = values::host, value_delimiter = ',')]
-    pub host: Vec<String>,
-    /// The common name of a client's certificate, which also names its files
-    #[arg(long, value_name = "NAME", value_delimiter = ',', default_value = "client")]
-    pub client: Vec<String>,
-}
-
-#[derive(Args)]
-pub struct HealthSettings {
-    /// The server's admin address
-    #[arg(long, value_name = "ADDR", value_parser = values::listen, default_value = "127.0.0.1:9090")]
-    pub admin_listen: SocketAddr,
+    pub routing: Routing,
+    #[command(flatten)]
+    pub clients: Clients,
+    #[command(flatten)]
+    pub link_tls: LinkTls,
+    #[command(flatten)]
+    pub tls: RouterTls,
+    #[command(flatten)]
+    pub common: Common,
 }
 
 /// What a router has, and `dev` too.

@@ -2,24 +2,28 @@
 //! of precedence; secrets are variables alone.
 
 mod auth;
+mod commands;
 mod flags;
 mod keys;
 mod limits;
+pub mod remote;
 mod secrets;
 mod sources;
 mod tls;
+mod tools;
 mod values;
 
 use std::path::PathBuf;
 
 use anyhow::Context;
+pub use commands::Command;
 pub use flags::{
-    AccountAction, AccountSettings, CertsSettings, Clients, Command, Common, DevSettings,
-    HealthSettings, NodeSettings, RouterSettings, Routing, SecretsSettings,
+    Clients, Common, DevSettings, DoctorSettings, NodeSettings, RouterSettings, Routing,
 };
 pub use keys::api_keys;
 pub use secrets::{SecretName, Secrets};
 pub use sources::load;
+pub use tools::{CertsSettings, HealthSettings, ListenSettings, SecretsSettings, TokenSettings};
 
 /// The contents of the PEM file that a flag names, if it names one.
 pub fn read_file(flag: &str, path: &Option<PathBuf>) -> anyhow::Result<Option<Vec<u8>>> {

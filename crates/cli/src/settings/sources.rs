@@ -13,14 +13,14 @@ use clap::{Arg, CommandFactory, FromArgMatches};
 use trunkline_runtime::text;
 
 use super::keys::KeyEntry;
-use super::{Command, DevSettings, RouterSettings, SecretName};
+use super::{Command, DevSettings, DoctorSettings, RouterSettings, SecretName};
 
 pub fn load() -> Result<Command, SettingsError> {
     let parser = Command::command();
-    let flags =
-        parser.get_subcommands().flat_map(clap::Command::get_arguments).filter_map(Arg::get_long);
-    let known: BTreeSet<String> = flags.map(str::to_owned).collect();
-
+    let servers =
+        parser.get_subcommands().filter(|subcommand| SERVERS.contains(&subcommand.get_name()));
+    let flags = servers.flat_map(clap::Command::get_arguments).filter_map(Arg::get_long);
+    let known: BTreeSet<String> = flags.filter(|&flag| flag != "json").map(str::to_owned).collect();
     // Help and the version need no settings, and a first pass finds where the file is.
     let first_pass =
         parser.clone().ignore_errors(true).try_get_matches().map_err(SettingsError::flag)?;
@@ -34,6 +34,7 @@ pub fn load() -> Result<Command, SettingsError> {
     let (mut layer, api_keys) =
         path.map(|path| file(path, &known)).transpose()?.unwrap_or_default();
     layer.extend(from_environment);
+    layer.retain(|flag, _| SERVERS.contains(&subcommand) || SHARED.contains(&flag.as_str()));
     // What the command line gives needs no default, and an error in it is its own.
     layer.retain(|flag, _| {
         !env::args_os().any(|argument| {
@@ -64,7 +65,8 @@ pub fn load() -> Result<Command, SettingsError> {
     }
     let mut command = parse(parser, &layer)?;
     if let Command::Dev(DevSettings { routing, .. })
-    | Command::Router(RouterSettings { routing, .. }) = &mut command
+    | Command::Router(RouterSettings { routing, .. })
+    | Command::Doctor(DoctorSettings { routing, .. }) = &mut command
     {
         routing.api_keys = api_keys;
     }
@@ -268,3 +270,8 @@ fn hint<'a>(unknown: &str, known: impl Iterator<Item = &'a String>) -> String {
 }
 
 const PREFIX: &str = "TRUNKLINE_";
+
+const SERVERS: [&str; 4] = ["dev", "router", "node", "doctor"];
+/// The only settings that other subcommands take from the environment. A router's `service`, say, is not `send`'s.
+const SHARED: [&str; 6] =
+    ["api", "api-ca", "secrets-dir", "admin-listen", "jwt-issuer", "jwt-audience"];

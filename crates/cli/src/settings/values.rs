@@ -53,6 +53,12 @@ pub fn origin(text: &str) -> Parsed<String> {
         .ok_or("expected an origin with no path, such as https://shop.example.com")
 }
 
+pub fn header(text: &str) -> Parsed<(String, String)> {
+    text.split_once('=')
+        .map(|(name, value)| (name.to_owned(), value.to_owned()))
+        .ok_or("expected NAME=VALUE")
+}
+
 pub fn ratio(text: &str) -> Parsed<f64> {
     text.parse()
         .ok()

@@ -5,7 +5,7 @@ mod files;
 mod reload;
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::task::Poll;
 use std::time::{Duration, Instant, SystemTime};
@@ -245,6 +245,14 @@ impl Connector {
             .map_err(io::Error::other)?;
         TlsConnector::from(self.0.current()).connect(name, socket).await
     }
+}
+
+/// For a client that trusts this authority alone.
+pub fn client_config(authority: &Path) -> Result<Arc<ClientConfig>, TlsError> {
+    let builder = ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .expect(DEFAULTS_AGREE);
+    Ok(builder.with_root_certificates(files::authorities(authority)?).with_no_client_auth().into())
 }
 
 /// Chooses the cryptography for libraries that take the process's default, and panic without one.

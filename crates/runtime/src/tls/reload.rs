@@ -49,6 +49,11 @@ impl Certificates {
         Self { checks: Vec::new(), expiries }
     }
 
+    /// When the certificate for this purpose expires, in Unix seconds.
+    pub fn expiry(&self, purpose: &'static str) -> Option<i64> {
+        self.expiries.get(&[("use", purpose)]).map(|gauge| gauge.get())
+    }
+
     /// The contents are compared, because times and events miss the swap of a symbolic link.
     pub async fn keep_fresh(self) -> Infallible {
         let mut checks = self.checks;

@@ -215,6 +215,29 @@ impl Spool {
         }
     }
 
+    /// How many of the oldest dead letters one call takes.
+    fn count_dead(&self, limit: usize, budget: usize) -> usize {
+        let before = self
+            .dead
+            .iter()
+            .scan(0, |total, (_, bytes)| Some(std::mem::replace(total, *total + bytes)));
+        before.take(limit).take_while(|&before| before < budget).count()
+    }
+
+    /// Returns whether the spool had room for the oldest.
+    fn revive(&mut self, limits: &Limits) -> bool {
+        let Some((letter, bytes)) = self.dead.pop_front() else { return false };
+        self.recent.remove(&letter.event.id);
+        let has_room = self.push(&letter.event, None, limits);
+        if has_room {
+            self.dead_bytes -= bytes as u64;
+            self.bell.notify_one();
+        } else {
+            self.dead.push_front((letter, bytes));
+        }
+        has_room
+    }
+
     fn dismiss(&mut self, consumer: &str, now: Instant, limits: &Limits) {
         self.consumers.remove(consumer);
         let held = self
@@ -319,11 +342,30 @@ impl Spools for MemoryStore {
         &self,
         service: &ServiceName,
         limit: usize,
+        bytes: usize,
     ) -> Result<Vec<DeadLetter>, StoreError> {
         let oldest = |spool: &mut Spool| {
-            spool.dead.iter().take(limit).map(|(letter, _)| letter.clone()).collect()
+            spool
+                .dead
+                .iter()
+                .take(spool.count_dead(limit, bytes))
+                .map(|(letter, _)| letter.clone())
+                .collect()
         };
         Ok(self.spools.with(service, oldest).unwrap_or_default())
+    }
+
+    async fn replay(
+        &self,
+        service: &ServiceName,
+        limit: usize,
+        bytes: usize,
+        limits: &Limits,
+    ) -> Result<usize, StoreError> {
+        let replay = |spool: &mut Spool| {
+            (0..spool.count_dead(limit, bytes)).take_while(|_| spool.revive(limits)).count()
+        };
+        Ok(self.spools.with(service, replay).unwrap_or_default())
     }
 }
 

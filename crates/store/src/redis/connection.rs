@@ -103,6 +103,15 @@ impl Connection {
         Ok(id)
     }
 
+    pub(super) async fn info(&self) -> Result<String, StoreError> {
+        let session = self.session().await?;
+        Ok(self
+            .finish(&session, Duration::ZERO, session.wire.ask_all(&cmd("INFO")))
+            .await?
+            .pop()
+            .unwrap_or_default())
+    }
+
     /// What [`Self::server_id`] last found, or the dial.
     pub(super) async fn last_server_id(&self) -> Result<String, StoreError> {
         Ok(self.session().await?.server_id.lock().clone())

@@ -16,8 +16,12 @@ mod spools;
 mod topics;
 mod topology;
 
+use std::collections::HashMap;
+
 pub use config::{RedisConfig, RedisConfigError, RedisOptions};
 use connection::Connection;
+
+use crate::StoreError;
 
 pub struct RedisStore {
     redis: Connection,
@@ -27,6 +31,16 @@ impl RedisStore {
     /// Connects on first use, and again whenever it must, so Redis need not be up yet.
     pub fn new(config: RedisConfig) -> Self {
         Self { redis: Connection::new(config.into()) }
+    }
+
+    /// The fields of `INFO`, of which a Cluster gives one primary's.
+    pub async fn info(&self) -> Result<HashMap<String, String>, StoreError> {
+        let report = self.redis.info().await?;
+        Ok(report
+            .lines()
+            .filter_map(|line| line.split_once(':'))
+            .map(|(name, value)| (name.to_owned(), value.to_owned()))
+            .collect())
     }
 }
 

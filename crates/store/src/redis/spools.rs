@@ -1,4 +1,3 @@
-use std::collections::HashMap;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -22,6 +21,8 @@ static DEPTH: Script = script!("clock", "spool", "spool_depth");
 static APPEND: Script = script!(grows: "clock", "spool", "spool_append");
 static FETCH: Script = script!("clock", "spool", "spool_consumer", "spool_fetch");
 static SETTLE: Script = script!("clock", "spool", "spool_consumer", "spool_settle");
+static READ_DEAD: Script = script!("clock", "spool", "dead", "dead_read");
+static REPLAY: Script = script!("clock", "spool", "dead", "dead_replay");
 static LEAVE: Script = script!("clock", "spool", "spool_consumer", "spool_leave");
 
 #[async_trait]
@@ -142,24 +143,25 @@ impl Spools for RedisStore {
         &self,
         service: &ServiceName,
         limit: usize,
+        bytes: usize,
     ) -> Result<Vec<DeadLetter>, StoreError> {
-        let mut command = cmd("XRANGE");
-        command.arg(keys::spool(service, "dead")).arg("-").arg("+").arg("COUNT").arg(limit);
-        let entries: Vec<(String, HashMap<String, Vec<u8>>)> = self.redis.query(&command).await?;
-        let letter = |(_, mut fields): (String, HashMap<String, Vec<u8>>)| {
-            let mut text = |name| String::from_utf8(fields.remove(name)?).ok();
-            let (attempts, reason) = (text("attempts")?.parse().ok()?, text("reason")?);
-            Some(DeadLetter {
-                event: decode_event(Bytes::from(fields.remove("event")?)).ok()?,
-                attempts,
-                reason,
-            })
+        let rows: Vec<(Vec<u8>, u32, String)> =
+            self.redis.run(&READ_DEAD.call(&spool_keys(service)).arg(limit).arg(bytes)).await?;
+        let letter = |(record, attempts, reason)| {
+            Ok(DeadLetter { event: decode_event(Bytes::from(record))?, attempts, reason })
         };
-        entries
-            .into_iter()
-            .map(letter)
-            .collect::<Option<_>>()
-            .ok_or(StoreError::Unreadable("dead letter"))
+        rows.into_iter().map(letter).collect()
+    }
+
+    async fn replay(
+        &self,
+        service: &ServiceName,
+        limit: usize,
+        bytes: usize,
+        limits: &Limits,
+    ) -> Result<usize, StoreError> {
+        let call = REPLAY.call(&spool_keys(service)).arg(limit).arg(bytes);
+        self.redis.run(&call.arg(limits.spool_messages).arg(limits.spool_bytes)).await
     }
 }
 

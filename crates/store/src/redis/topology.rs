@@ -63,14 +63,18 @@ impl Wire {
         }
     }
 
+    /// Each primary's answer.
+    pub(super) async fn ask_all(&self, command: &Cmd) -> RedisResult<Vec<String>> {
+        match self {
+            Self::Server(_) => self.query(command).await.map(|report| vec![report]),
+            Self::Cluster(cluster) => ask_primaries(cluster, command).await,
+        }
+    }
+
     /// Identifies the processes that hold the data now. `None` if one of them is not a primary.
     pub(super) async fn identify(&self) -> RedisResult<Option<String>> {
         let info = cmd("INFO").arg("server").arg("replication").clone();
-        let reports = match self {
-            Self::Server(_) => self.query(&info).await.map(|report| vec![report]),
-            Self::Cluster(cluster) => ask_primaries(cluster, &info).await,
-        };
-        let reports = match reports {
+        let reports = match self.ask_all(&info).await {
             // Then only an emptied Redis is noticed, and not one that has lost its last writes.
             Err(error) if error.code() == Some("NOPERM") => return Ok(Some(String::new())),
             reports => reports?,

@@ -9,6 +9,7 @@ use bytes::Bytes;
 use jsonwebtoken::{EncodingKey, Header};
 use rcgen::{CertificateParams, DnType, Issuer, KeyPair};
 use serde_json::{Value, json};
+use tokio_rustls::rustls::crypto::aws_lc_rs;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::{ClientConfig, RootCertStore};
@@ -243,7 +244,9 @@ impl Authority {
 
     /// With a certificate for this name, if there is one.
     fn client(&self, name: Option<String>) -> Result<Arc<ClientConfig>> {
-        let builder = ClientConfig::builder().with_root_certificates(self.roots.clone());
+        let builder = ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into())
+            .with_safe_default_protocol_versions()?
+            .with_root_certificates(self.roots.clone());
         let Some(name) = name else { return Ok(builder.with_no_client_auth().into()) };
         let mut params = CertificateParams::default();
         params.distinguished_name.push(DnType::CommonName, name);

@@ -2,16 +2,24 @@
 
 use std::io::{self, IsTerminal, Read};
 
-use anyhow::{Context, Result, anyhow, ensure};
-use trunkline_client::Status;
-use trunkline_client::api::{Account, AccountRequest, ListAccountsRequest, PutAccountRequest};
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
+use trunkline_client::Relay;
+use trunkline_client::api::{AccountRequest, ListAccountsRequest, PutAccountRequest};
+use trunkline_proto::ToJson;
 
-use crate::settings::{AccountAction, AccountSettings};
+use crate::output::{Column, Output};
+use crate::settings::remote::AccountAction;
 
-pub async fn run(settings: AccountSettings) -> Result<()> {
-    let mut relay = settings.api.backend()?.relay();
+pub async fn run(mut relay: Relay, output: Output, action: &AccountAction) -> Result<()> {
+    const COLUMNS: &[Column] = &[
+        ("ADDRESS", "/address"),
+        ("PASSWORD", "/has_password"),
+        ("KEY", "/key /has_key"),
+        ("INBOX", "/inbox_size"),
+    ];
     let request = |identity: &str| AccountRequest { address: address(identity) };
-    let account = match &settings.action {
+    let account = match action {
         AccountAction::Set { identity, password, new_key, inbox_size } => {
             let key = new_key.then(|| format!("{:032x}", rand::random::<u128>()));
             let password = password.then(read_password).transpose()?.map(Into::into);
@@ -21,28 +29,27 @@ pub async fn run(settings: AccountSettings) -> Result<()> {
                 key: key.clone().map(Into::into),
                 inbox_size: *inbox_size,
             };
-            relay
-                .put_account(request)
-                .await
-                .inspect(|_| key.iter().for_each(|key| println!("key       {key}")))
+            let mut account = relay.put_account(request).await?.get_ref().to_json();
+            if let Some(key) = key {
+                account["key"] = key.into();
+            }
+            account
         }
-        AccountAction::Show { identity } => relay.get_account(request(identity)).await,
+        AccountAction::Show { identity } => {
+            relay.get_account(request(identity)).await?.get_ref().to_json()
+        }
         AccountAction::Delete { identity } => {
-            println!(
-                "deleted {}",
-                relay.delete_account(request(identity)).await.map_err(failed)?.into_inner().address
-            );
-            return Ok(());
+            let deleted = relay.delete_account(request(identity)).await?.into_inner().address;
+            return Ok(output.table(&[("DELETED", "/deleted")], [json!({ "deleted": deleted })])?);
         }
         AccountAction::List => {
             let mut page_token = String::new();
             loop {
-                let page = relay
-                    .list_accounts(ListAccountsRequest { page_token })
-                    .await
-                    .map_err(failed)?
-                    .into_inner();
-                page.addresses.iter().for_each(|address| println!("{address}"));
+                let page =
+                    relay.list_accounts(ListAccountsRequest { page_token }).await?.into_inner();
+                page.addresses.iter().try_for_each(|address| {
+                    output.line(&COLUMNS[..1], &json!({ "address": address }))
+                })?;
                 page_token = page.next_page_token;
                 if page_token.is_empty() {
                     return Ok(());
@@ -50,21 +57,7 @@ pub async fn run(settings: AccountSettings) -> Result<()> {
             }
         }
     };
-    let Account { address, has_password, has_key, inbox_size } =
-        account.map_err(failed)?.into_inner();
-    let schemes: Vec<_> = [(has_password, "plain"), (has_key, "key")]
-        .into_iter()
-        .filter_map(|(has, scheme)| has.then_some(scheme))
-        .collect();
-    println!(
-        "address   {address}\nschemes   {}",
-        if schemes.is_empty() { "none".to_owned() } else { schemes.join(", ") }
-    );
-    println!(
-        "inbox     {}",
-        inbox_size.map_or("a whole mailbox".to_owned(), |size| size.to_string())
-    );
-    Ok(())
+    Ok(output.table(COLUMNS, [account])?)
 }
 
 /// Takes `name@domain` as a client writes it, or an address as the API does.
@@ -87,8 +80,4 @@ fn read_password() -> Result<String> {
     let password = password.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']);
     ensure!(!password.is_empty(), "the password is empty");
     Ok(password.to_owned())
-}
-
-fn failed(status: Status) -> anyhow::Error {
-    anyhow!("{} ({:?})", status.message(), status.code())
 }
