@@ -5,7 +5,7 @@ use std::mem::MaybeUninit;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use bytes::{Buf, Bytes};
+use bytes::{Buf, Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::tracker::{FrameTracker, TooLarge};
@@ -18,6 +18,8 @@ pub(super) struct Gate<S> {
     pub(super) wrote: bool,
     /// Read from the socket and not yet passed on. Holds no memory when empty.
     unread: Bytes,
+    /// Whole frames, which go out ahead of whatever tungstenite writes. Holds no memory when empty.
+    pub(super) ahead: BytesMut,
 }
 
 /// How a message over the limit is reported through tungstenite.
@@ -25,7 +27,14 @@ pub(super) const TOO_LARGE: io::ErrorKind = io::ErrorKind::FileTooLarge;
 
 impl<S: AsyncRead + Unpin> Gate<S> {
     pub(super) fn new(socket: S, unread: Bytes, message_limit: u32) -> Self {
-        Self { socket, tracker: FrameTracker::default(), message_limit, wrote: false, unread }
+        Self {
+            socket,
+            tracker: FrameTracker::default(),
+            message_limit,
+            wrote: false,
+            unread,
+            ahead: BytesMut::new(),
+        }
     }
 
     /// Ready once there are bytes to pass on, or the stream has ended.
@@ -60,18 +69,34 @@ impl<S: AsyncRead + Unpin> AsyncRead for Gate<S> {
     }
 }
 
+impl<S: AsyncWrite + Unpin> Gate<S> {
+    fn poll_write_ahead(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while !self.ahead.is_empty() {
+            match ready!(Pin::new(&mut self.socket).poll_write(cx, &self.ahead))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                written => self.ahead.advance(written),
+            }
+            self.wrote = true;
+        }
+        self.ahead = BytesMut::new();
+        Poll::Ready(Ok(()))
+    }
+}
+
 impl<S: AsyncWrite + Unpin> AsyncWrite for Gate<S> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
+        ready!(self.poll_write_ahead(cx))?;
         let written = ready!(Pin::new(&mut self.socket).poll_write(cx, buf));
         self.wrote = true;
         Poll::Ready(written)
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.poll_write_ahead(cx))?;
         Pin::new(&mut self.socket).poll_flush(cx)
     }
 

@@ -1,6 +1,7 @@
 //! A WebSocket that keeps no buffers while it is idle.
 //!
-//! Between bursts it is *parked*: just the socket, with no `WebSocketStream` around it.
+//! Between bursts it is *parked*: just the socket, with no `WebSocketStream` around it. Sending needs
+//! none of that stream's state, so only input wakes it, or a ping, a close or a body in fragments.
 
 mod gate;
 #[cfg(test)]
@@ -9,15 +10,17 @@ mod tracker;
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
+use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use bytes::Bytes;
+use bytes::{BufMut, Bytes};
+
 use futures_util::{FutureExt, SinkExt, StreamExt};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::error::ProtocolError;
-use tokio_tungstenite::tungstenite::protocol::frame::Frame as Fragment;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::{CloseCode, Data, OpCode};
+use tokio_tungstenite::tungstenite::protocol::frame::{Frame as Fragment, FrameHeader};
 use tokio_tungstenite::tungstenite::protocol::{CloseFrame, Role, WebSocketConfig};
 use tokio_tungstenite::tungstenite::{Error, Message};
 use trunkline_protocols::{Close, CloseCause, Frame};
@@ -52,6 +55,20 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
             Some(backlog) => backlog.push_back(message),
             None => self.wake().start_send_unpin(message).map_err(|_| Ending::Lost)?,
         }
+        Ok(())
+    }
+
+    fn queue_data(&mut self, data: Data, payload: Bytes) -> Result<(), Ending> {
+        let opcode = OpCode::Data(data);
+        let (Some(gate), None) = (&mut self.parked, &self.backlog) else {
+            return self.queue(Message::Frame(Fragment::message(payload, opcode, true)));
+        };
+        let (header, length) =
+            (FrameHeader { opcode, ..FrameHeader::default() }, payload.len() as u64);
+        gate.ahead.reserve(header.len(length) + payload.len());
+        header.format(length, &mut (&mut gate.ahead).writer()).map_err(|_| Ending::Lost)?;
+        gate.ahead.extend_from_slice(&payload);
+        self.unflushed += payload.len() + FRAME_HEADER_BYTES;
         Ok(())
     }
 
@@ -130,8 +147,8 @@ impl<S: AsyncRead + AsyncWrite + Send + Unpin + 'static> Transport for Wire<S> {
 
     fn queue_frame(&mut self, frame: Frame) -> Result<(), Ending> {
         let (is_text, [head, mut body, tail]) = match frame {
-            Frame::Text(text) => return self.queue(Message::text(text)),
-            Frame::Binary(bytes) => return self.queue(Message::Binary(bytes)),
+            Frame::Text(text) => return self.queue_data(Data::Text, text.into()),
+            Frame::Binary(bytes) => return self.queue_data(Data::Binary, bytes),
             Frame::Pieces { is_text, pieces } => (is_text, *pieces),
         };
         let fragment = |piece, data, is_final| {
@@ -155,7 +172,10 @@ impl<S: AsyncRead + AsyncWrite + Send + Unpin + 'static> Transport for Wire<S> {
 
     fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Ending>> {
         while self.unflushed > 0 {
-            ready!(self.wake().poll_flush_unpin(cx)).map_err(|_| Ending::Lost)?;
+            match &mut self.parked {
+                Some(gate) => ready!(Pin::new(gate).poll_flush(cx)).map_err(|_| Ending::Lost)?,
+                None => ready!(self.wake().poll_flush_unpin(cx)).map_err(|_| Ending::Lost)?,
+            }
             let Some(mut backlog) = self.backlog.take() else {
                 self.unflushed = 0;
                 break;

@@ -110,7 +110,7 @@ impl Echo {
         while let Poll::Ready(message) = self.wire.poll_message(cx)? {
             self.wire.park();
             if message.is_binary() {
-                self.wire.queue(message.clone())?;
+                self.wire.queue_frame(super::Frame::Binary(message.clone().into_data()))?;
             }
             self.received.push(message);
         }

@@ -48,7 +48,10 @@ impl Address {
 
     /// The instance, still percent-encoded.
     pub fn instance(&self) -> Option<&str> {
-        self.0[self.scheme().prefix().len()..].split_once('/').map(|(_, instance)| instance)
+        match self.scheme() {
+            Scheme::Device => None,
+            scheme => self.0[scheme.prefix().len()..].split_once('/').map(|(_, instance)| instance),
+        }
     }
 
     /// The identity and the instance as a client states them.
@@ -85,6 +88,15 @@ impl FromStr for Address {
 
     fn from_str(text: &str) -> Result<Self, AddressError> {
         let (scheme, identity, instance) = split(text)?;
+        // Most text is canonical already, and every message has some.
+        if instance.is_none()
+            && text.starts_with(scheme.prefix())
+            && !identity.contains('%')
+            && !identity.contains('*')
+            && scheme.identity_text(identity)? == identity
+        {
+            return Ok(Self(text.into()));
+        }
         let instance = instance.map(decode).transpose()?;
         Self::new(scheme, &decode(identity)?, instance.as_deref())
     }
@@ -215,6 +227,9 @@ pub(crate) fn split(text: &str) -> Result<(Scheme, &str, Option<&str>), AddressE
 pub(crate) fn decode(text: &str) -> Result<Cow<'_, str>, AddressError> {
     if text.contains('*') {
         return Err(AddressError::MisplacedWildcard);
+    }
+    if !text.contains('%') {
+        return Ok(text.into());
     }
     let is_escape = |rest: &str| rest.bytes().take(2).filter(u8::is_ascii_hexdigit).count() == 2;
     if !text.split('%').skip(1).all(is_escape) {

@@ -44,6 +44,8 @@ impl Listener {
         let bind = || {
             let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
             socket.set_reuseaddr(true)?;
+            // Accepted sockets inherit it.
+            socket.set_nodelay(true)?;
             socket.bind(address)?;
             let socket = socket.listen(BACKLOG)?;
             let address = socket.local_addr()?;
@@ -80,7 +82,7 @@ impl Listener {
     pub async fn accept(&mut self) -> Accepted {
         loop {
             match self.socket.accept().await {
-                Ok((socket, peer)) if socket.set_nodelay(true).is_ok() => {
+                Ok((socket, peer)) => {
                     self.accept_failures.succeeded();
                     let peer = peer.ip().to_canonical();
                     let is_balancer = self.balancers.iter().any(|network| network.contains(&peer));
@@ -92,7 +94,7 @@ impl Listener {
                         failures: self.handshake_failures.clone(),
                     };
                 }
-                Ok(_) => {}
+
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
                     self.accept_failures.failed(&error);

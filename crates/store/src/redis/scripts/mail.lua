@@ -12,9 +12,13 @@ local function id_of(instance, name)
   return instance .. '\1' .. redis.sha1hex(name)
 end
 
-local function facts_of(position)
-  local size, expiry, token, id = string.match(redis.call('HGET', mail, 'm' .. position) or '', '^(%d+) (%d+) (%S*) (.*)')
+local function parse_facts(text)
+  local size, expiry, token, id = string.match(text or '', '^(%d+) (%d+) (%S*) (.*)')
   return size and {size = tonumber(size), expiry = tonumber(expiry), token = token, id = id}
+end
+
+local function facts_of(position)
+  return parse_facts(redis.call('HGET', mail, 'm' .. position))
 end
 
 local function recall(id)
@@ -29,18 +33,19 @@ end
 
 local function remove(position, facts)
   local instance = string.match(facts.id, '^[^\1]*')
-  redis.call('HDEL', mail, 'l' .. position, 'm' .. position)
   redis.call('ZREM', order, instance .. '\1' .. position)
   redis.call('ZREM', timers, 'l' .. position)
-  redis.call('HINCRBY', mail, 'b' .. instance, -facts.size)
-  if redis.call('HINCRBY', mail, 'n' .. instance, -1) == 0 then
-    redis.call('HDEL', mail, 'n' .. instance, 'b' .. instance)
+  if redis.call('HINCRBY', mail, 'n' .. instance, '-1') == 0 then
+    redis.call('HDEL', mail, 'l' .. position, 'm' .. position, 'n' .. instance, 'b' .. instance)
+  else
+    redis.call('HDEL', mail, 'l' .. position, 'm' .. position)
+    redis.call('HINCRBY', mail, 'b' .. instance, digits(-facts.size))
   end
 end
 
 -- Returns whether there was anything to clear.
 local function clear_expired()
-  local due = redis.call('ZRANGEBYSCORE', timers, '-inf', digits(now), 'LIMIT', 0, 500)
+  local due = redis.call('ZRANGEBYSCORE', timers, '-inf', digits(now), 'LIMIT', '0', '500')
   for _, timer in ipairs(due) do
     local facts = string.sub(timer, 1, 1) == 'l' and facts_of(string.sub(timer, 2))
     if facts then
@@ -55,9 +60,10 @@ end
 
 -- An identity that never returns needs no one to clean up after it.
 local function expire_keys()
-  local last = redis.call('ZRANGE', timers, -1, -1, 'WITHSCORES')[2] or 0
+  local last = redis.call('ZRANGE', timers, '-1', '-1', 'WITHSCORES')[2] or 0
+  local expire_at = digits(math.ceil(last / 1000) + 1)
   for _, key in ipairs({mail, order, timers}) do
-    redis.call('PEXPIREAT', key, digits(math.ceil(last / 1000) + 1))
+    redis.call('PEXPIREAT', key, expire_at)
   end
 end
 

@@ -19,12 +19,15 @@ end
 if changed then
   expire_keys()
 end
+if count == 0 then
+  return {}
+end
 
 -- Positions all have 16 digits, so they sort as text.
 local found = {}
 for _, mailbox in ipairs(instance == '' and {''} or {instance, ''}) do
   local from = '(' .. mailbox .. '\1' .. string.rep('0', 16 - #after) .. after
-  for _, member in ipairs(redis.call('ZRANGEBYLEX', order, from, '(' .. mailbox .. '\2', 'LIMIT', 0, count)) do
+  for _, member in ipairs(redis.call('ZRANGEBYLEX', order, from, '(' .. mailbox .. '\2', 'LIMIT', '0', ARGV[4])) do
     found[#found + 1] = {position = string.sub(member, #mailbox + 2), is_own = mailbox == instance}
   end
 end
@@ -35,8 +38,8 @@ for _, entry in ipairs(found) do
   if #letters == count or budget <= 0 then
     break
   end
-  local letter = redis.call('HGET', mail, 'l' .. entry.position)
-  letters[#letters + 1] = {tonumber(entry.position), entry.is_own and 1 or 0, facts_of(entry.position).token, letter}
+  local letter, facts = unpack(redis.call('HMGET', mail, 'l' .. entry.position, 'm' .. entry.position))
+  letters[#letters + 1] = {tonumber(entry.position), entry.is_own and 1 or 0, parse_facts(facts).token, letter}
   budget = budget - #letter
 end
 return letters

@@ -6,7 +6,7 @@ local function open_receipt(token, expiry, name)
 end
 
 local function close_receipt(token, state)
-  local rest = string.match(redis.call('HGET', receipts, token) or '', '^pending( .*)')
+  local rest = token ~= '' and string.match(redis.call('HGET', receipts, token) or '', '^pending( .*)')
   if rest then
     redis.call('HSET', receipts, token, state .. rest)
   end

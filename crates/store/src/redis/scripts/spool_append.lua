@@ -52,7 +52,7 @@ for source = 9, #KEYS do
   local last, taken = string.match(redis.call('GET', KEYS[source]) or '-1 0', '(%S+) (%d+)')
   if sequence > tonumber(last) then
     taken = append(at + 3, count, ARGV[at + 2])
-    redis.call('SET', KEYS[source], ARGV[at] .. ' ' .. taken, 'PX', memory_ms)
+    redis.call('SET', KEYS[source], ARGV[at] .. ' ' .. digits(taken), 'PX', memory_ms)
   elseif sequence < tonumber(last) then
     taken = 0
   end

@@ -21,19 +21,28 @@ local function refund(id, size)
   end
 end
 
-local function remove(id, size)
-  redis.call('XACK', events, GROUP, id)
-  redis.call('ZREM', retries, id)
-  redis.call('HDEL', meta, 'excused:' .. id)
-  if redis.call('XDEL', events, id) == 1 then
-    redis.call('HINCRBY', meta, 'bytes', -size)
-    refund(id, size)
+local function remove(ids, sizes)
+  local excuses, bytes = {}, 0
+  for index, id in ipairs(ids) do
+    excuses[index] = 'excused:' .. id
+    if redis.call('XDEL', events, id) == 1 then
+      bytes = bytes + sizes[index]
+      refund(id, sizes[index])
+    end
+  end
+  redis.call('HINCRBY', meta, 'bytes', digits(-bytes))
+  -- A Lua call takes only some thousands of arguments.
+  for first = 1, #ids, 1000 do
+    local last = math.min(first + 999, #ids)
+    redis.call('XACK', events, GROUP, unpack(ids, first, last))
+    redis.call('ZREM', retries, unpack(ids, first, last))
+    redis.call('HDEL', meta, unpack(excuses, first, last))
   end
 end
 
 local function bury(id, attempts, reason)
   local event = redis.call('XRANGE', events, id, id)[1][2][2]
-  remove(id, #event)
+  remove({id}, {#event})
   redis.call('XADD', dead, '*', 'event', event, 'attempts', attempts, 'reason', reason)
   local bytes = redis.call('HINCRBY', meta, 'dead_bytes', #event)
   while redis.call('XLEN', dead) > max_events or bytes > max_bytes do
