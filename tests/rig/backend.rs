@@ -6,9 +6,9 @@ use bytes::Bytes;
 use tokio_stream::StreamExt;
 use trunkline_client::api::event::Kind;
 use trunkline_client::api::*;
-use trunkline_client::{Backend, Consumer, Relay, Status};
+use trunkline_client::{Backend, Code, Consumer, Relay, Status};
 
-use super::{loopback, soon};
+use super::{loopback, soon, until};
 
 #[derive(Clone)]
 pub struct Api(Backend);
@@ -50,8 +50,16 @@ impl Api {
         soon(self.relay().send(request)).await.unwrap().into_inner().deliveries
     }
 
+    /// Tries again while the router says to, as a backend would: on a busy machine, its first dial to
+    /// Redis can time out.
     pub async fn consume(&self, service: &str, prefetch: u32) -> Consumer {
-        soon(self.0.consume(service, prefetch)).await.unwrap()
+        let mut opened = None;
+        until(async || match self.0.consume(service, prefetch).await {
+            Err(status) if status.code() == Code::Unavailable => false,
+            result => opened.replace(result.unwrap()).is_none(),
+        })
+        .await;
+        opened.unwrap()
     }
 
     pub async fn send_message(&self, target: &str, message: Message) -> Outcome {

@@ -11,6 +11,7 @@ use crate::rig::{ABSENT, HOUR, only, until};
 contract!(
     the_newest_login_owns_the_address,
     a_republished_connection_keeps_its_fence_and_loses_to_a_higher,
+    claims_that_come_together_are_each_answered,
     an_identity_has_a_route_for_each_instance,
     an_identity_has_only_so_many_addresses,
     a_login_that_yields_loses_and_a_route_keeps_its_reception,
@@ -97,6 +98,23 @@ async fn an_abandoned_login_leaves_the_working_connections_route(store: &dyn Sto
     assert_eq!(log_in(store, &newest).await.1, [node("a"), node("b")]);
     store.unregister(&[abandoned, newest]).await.unwrap();
     assert_eq!(owners(store, ABSENT).await, [format!("{ABSENT} on a")]);
+}
+
+async fn claims_that_come_together_are_each_answered(store: &dyn Store) {
+    let at = |number| format!("pcp://h{number}/x");
+    store.revoke(&address("pcp://h70")).await.unwrap();
+    claim(store, &client(&at(130), "b", 1), Some(Fence(500))).await;
+    let claims: Vec<_> = (1..150)
+        .map(|number| Claim::new(client(&at(number), "a", number), Some(Fence(number))))
+        .collect();
+    let expected = |number| {
+        Ok(match number {
+            70 => Registration::Revoked,
+            130 => Registration::Lost { to: Fence(500) },
+            _ => Registration::Won { fence: Fence(number), displaced: vec![], has_news: false },
+        })
+    };
+    assert_eq!(store.register(&claims).await, (1..150).map(expected).collect::<Vec<_>>());
 }
 
 async fn an_identity_has_a_route_for_each_instance(store: &dyn Store) {

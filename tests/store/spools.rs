@@ -6,12 +6,13 @@ use std::time::Duration;
 use trunkline_model::{Content, Event, Limits, Message};
 use trunkline_store::{Batch, Consumer, DeadLetter, Held, Settlement, SpoolDepth, Store};
 
-use super::{address, contract, service};
-use crate::rig::{ABSENT, PATIENCE, only, soon, until};
+use super::{address, contract, open, service};
+use crate::rig::{ABSENT, PATIENCE, Redis, only, soon, until};
 
 contract!(
     a_spool_exists_only_once_declared,
     a_repeated_or_late_batch_is_not_written,
+    a_repeat_is_known_within_one_write_however_large,
     a_full_spool_refuses_until_there_is_room,
     one_identity_gets_only_a_share_of_the_second_half,
     a_fetch_is_bounded_by_count_and_by_bytes,
@@ -106,6 +107,39 @@ async fn a_repeated_or_late_batch_is_not_written(store: &dyn Store) {
         [1, 0, 1]
     );
     assert_eq!(numbers(&shop.fetch("c", 9).await), [0, 1, 2, 3]);
+}
+
+async fn a_repeat_is_known_within_one_write_however_large(store: &dyn Store) {
+    let shop = Shop::new(store, Limits::DEFAULT).await;
+    let batch = |number| Batch { source: format!("s{number}"), sequence: 1, events: vec![event(number)] };
+    let batches: Vec<_> = (0..1500).chain(0..1500).map(batch).collect();
+    for _ in 0..2 {
+        let taken = store.append(&service("shop"), &batches, &shop.limits).await;
+        assert_eq!((taken, shop.depth().await.events), (Ok(Some(vec![1; 3000])), 1500));
+    }
+}
+
+#[tokio::test]
+async fn redis_remembers_a_source_through_the_next_span_and_no_longer() {
+    let mut redis = Redis::new(&[]);
+    redis.start().await;
+    let store = open(&redis.url());
+    let shop = Shop::new(&store, Limits::DEFAULT).await;
+    let end_span = || redis.query::<bool>(&["PEXPIRE", "tl:{spool:shop}:sources", "299000"]);
+
+    shop.append("a", 1, 0..1).await;
+    assert!(end_span().await);
+    shop.append("b", 1, 1..2).await;
+    shop.append("a", 1, 0..1).await;
+    assert_eq!(shop.depth().await.events, 2);
+    for key in ["tl:{spool:shop}:sources", "tl:{spool:shop}:old-sources"] {
+        assert!((1..=600).contains(&redis.query::<i64>(&["TTL", key]).await), "{key}");
+    }
+
+    assert!(end_span().await);
+    shop.append("b", 1, 1..2).await;
+    assert_eq!(shop.depth().await.events, 2);
+    assert_eq!(redis.query::<Vec<String>>(&["HKEYS", "tl:{spool:shop}:old-sources"]).await, ["b"]);
 }
 
 async fn a_full_spool_refuses_until_there_is_room(store: &dyn Store) {

@@ -7,7 +7,8 @@ use std::task::{Context, Poll};
 use rustls::pki_types::CertificateDer;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
-use tokio_rustls::server::TlsStream;
+
+use crate::tls::TlsStream;
 
 pub enum Stream {
     Plain(TcpStream),
@@ -19,7 +20,7 @@ impl Stream {
     pub(crate) fn client_chain(&self) -> Option<&[CertificateDer<'static>]> {
         match self {
             Self::Plain(_) => None,
-            Self::Tls(stream) => stream.get_ref().1.peer_certificates(),
+            Self::Tls(stream) => stream.client_chain(),
         }
     }
 }

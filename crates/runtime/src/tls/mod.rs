@@ -3,7 +3,9 @@
 mod authority;
 mod files;
 mod reload;
+mod stream;
 
+use std::future::poll_fn;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -19,13 +21,14 @@ use rustls::{CertificateError, ClientConfig, RootCertStore, ServerConfig};
 use tokio::net::TcpStream;
 use tokio::sync::{Semaphore, watch};
 use tokio::task::yield_now;
-use tokio_rustls::{TlsAcceptor, TlsConnector, client};
+use tokio_rustls::{TlsConnector, client};
 use trunkline_model::Scheme;
 
 pub use self::authority::{AuthorityError, make_certificates};
 pub use self::files::{Identity, TlsError};
 pub use self::reload::Certificates;
 use self::reload::{Loaded, Reloading};
+pub use self::stream::TlsStream;
 use crate::Stream;
 
 /// Which clients' certificates a server accepts.
@@ -175,13 +178,12 @@ impl Acceptor {
     /// Each step of a handshake waits for a turn, so that a storm of them cannot fill the queue of
     /// tasks ahead of established clients. A handshake that is waiting for its peer holds no turn.
     pub async fn accept(&self, socket: TcpStream) -> io::Result<Stream> {
-        let mut handshake =
-            Box::pin(TlsAcceptor::from(self.current.current().config.clone()).accept(socket));
+        let mut stream = Box::new(TlsStream::new(socket, self.current.current().config.clone())?);
         loop {
             let turn = self.turns.acquire().await;
             yield_now().await;
-            if let Poll::Ready(result) = poll!(&mut handshake) {
-                return Ok(Stream::Tls(result?.into()));
+            if let Poll::Ready(result) = poll!(poll_fn(|cx| stream.poll_handshake(cx))) {
+                return result.map(|()| Stream::Tls(stream));
             }
             drop(turn);
             pending!();

@@ -50,6 +50,11 @@ impl Connection {
         Self { generation: self.generation.clone(), ..Self::new(self.config.clone()) }
     }
 
+    /// Whether a script is confined to the keys of one hash tag.
+    pub(super) fn is_sharded(&self) -> bool {
+        matches!(self.config.topology, Topology::Cluster)
+    }
+
     pub(super) async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, StoreError> {
         self.query_blocking(command, Duration::ZERO).await
     }

@@ -1,5 +1,7 @@
 //! The names of all keys. What one script touches shares a hash tag, and so a Cluster slot.
 
+use std::borrow::Cow;
+
 use trunkline_model::{Address, NodeId, ServiceName, TopicName};
 
 use crate::Shelf;
@@ -14,7 +16,7 @@ pub(super) const RECEIPTS: &str = "tl:{cluster}:receipts";
 
 /// A key that belongs to the address's identity.
 pub(super) fn identity(address: &Address, part: &str) -> String {
-    format!("tl:{{{}}}:{part}", tag(address.identity()))
+    ["tl:{", &tag(address.identity()), "}:", part].concat()
 }
 
 pub(super) fn identity_parts(address: &Address, parts: &[&str]) -> Vec<String> {
@@ -39,8 +41,11 @@ pub(super) fn topic(topic: &TopicName, part: &str) -> String {
 
 /// A brace would end the tag early. Canonical addresses never hold these two escapes, so no two
 /// identities end up with one tag.
-fn tag(text: &str) -> String {
-    text.replace('{', "%7B").replace('}', "%7D")
+fn tag(text: &str) -> Cow<'_, str> {
+    if !text.bytes().any(|byte| matches!(byte, b'{' | b'}')) {
+        return text.into();
+    }
+    text.replace('{', "%7B").replace('}', "%7D").into()
 }
 
 #[cfg(test)]

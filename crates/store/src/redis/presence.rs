@@ -22,17 +22,20 @@ static UNREGISTER: Script = script!("unregister");
 impl Directory for RedisStore {
     async fn register(&self, claims: &[Claim]) -> Vec<Result<Registration, StoreError>> {
         let listing = self.edit_listings("add", claims.iter().map(|claim| &claim.client));
-        let routes = join_all(claims.iter().map(|claim| self.claim(claim)));
+        let together = if self.redis.is_sharded() { 1 } else { CLAIMS_PER_SCRIPT };
+        let routes = join_all(claims.chunks(together).map(|claims| self.claim(claims)));
         let (listed, registrations) = join(listing, routes).await;
         match listed {
-            Ok(()) => registrations,
+            Ok(()) => registrations.into_iter().flatten().collect(),
             Err(error) => vec![Err(StoreError::InDoubt(error.to_string())); claims.len()],
         }
     }
 
     async fn unregister(&self, clients: &[Presence]) -> Result<(), StoreError> {
-        let calls: Vec<_> =
-            clients.iter().map(|client| route_call(&UNREGISTER, &["routes"], client)).collect();
+        let call = |client: &Presence| {
+            naming(UNREGISTER.call(&[keys::identity(&client.address, "routes")]), client)
+        };
+        let calls: Vec<_> = clients.iter().map(call).collect();
         try_join_all(calls.iter().map(|call| self.redis.run::<()>(call))).await?;
         self.edit_listings("remove", clients.iter()).await
     }
@@ -73,25 +76,34 @@ impl Directory for RedisStore {
 }
 
 impl RedisStore {
-    async fn claim(&self, claim: &Claim) -> Result<Registration, StoreError> {
-        let call =
-            route_call(&REGISTER, &["routes", "revoked", "mail-order", "changes"], &claim.client);
-        let call = call.arg(claim.fence.unwrap_or_default().0).arg(claim.good_since());
-        let reception = Some(claim.reception.to_bits()).filter(|&bits| bits != 0);
-        let call = call
-            .arg(claim.yields)
-            .arg(reception.map(|bits| format!(" {bits}")).unwrap_or_default())
-            .arg(claim.most_connections);
-        Ok(match self.redis.run::<Option<(bool, u64, Vec<String>, bool)>>(&call).await? {
+    async fn claim(&self, claims: &[Claim]) -> Vec<Result<Registration, StoreError>> {
+        let keys = claims.iter().flat_map(|claim| {
+            ["routes", "revoked", "mail-order", "changes"]
+                .map(|part| keys::identity(&claim.client.address, part))
+        });
+        let call = claims.iter().fold(REGISTER.call(&keys.collect::<Vec<_>>()), |call, claim| {
+            let reception = Some(claim.reception.to_bits()).filter(|&bits| bits != 0);
+            naming(call, &claim.client)
+                .arg(claim.fence.unwrap_or_default().0)
+                .arg(claim.good_since())
+                .arg(claim.yields)
+                .arg(reception.map(|bits| format!(" {bits}")).unwrap_or_default())
+                .arg(claim.most_connections)
+        });
+        let registration = |answer: Option<(bool, u64, String, bool)>| match answer {
             Some((true, fence, displaced, has_news)) => Registration::Won {
                 fence: Fence(fence),
-                displaced: displaced.iter().filter_map(|node| node.parse().ok()).collect(),
+                displaced: displaced.split_whitespace().flat_map(str::parse).collect(),
                 has_news,
             },
             Some((false, 0, ..)) => Registration::Crowded,
             Some((false, fence, ..)) => Registration::Lost { to: Fence(fence) },
             None => Registration::Revoked,
-        })
+        };
+        match self.redis.run::<Vec<_>>(&call).await {
+            Ok(answers) => answers.into_iter().map(registration).map(Ok).collect(),
+            Err(error) => vec![Err(error); claims.len()],
+        }
     }
 
     async fn edit_listings(
@@ -111,8 +123,11 @@ impl RedisStore {
     }
 }
 
-fn route_call(script: &'static Script, parts: &[&str], client: &Presence) -> Call {
+/// Adds the arguments that say whose route it is.
+fn naming(call: Call, client: &Presence) -> Call {
     let ConnectionId { node, serial } = &client.connection;
-    let call = script.call(&keys::identity_parts(&client.address, parts));
     call.arg(client.address.instance().unwrap_or_default()).arg(format!("{node} {serial}"))
 }
+
+/// Starting a script costs Redis about as much as one claim does.
+const CLAIMS_PER_SCRIPT: usize = 64;

@@ -28,7 +28,7 @@ impl Script {
         Self { source, hash: LazyLock::new(hash) }
     }
 
-    /// All the keys must share a hash tag.
+    /// In a Cluster, all the keys must share a hash tag.
     pub(super) fn call<K: ToRedisArgs>(&'static self, keys: &[K]) -> Call {
         let mut command = cmd("EVALSHA");
         command.arg(&*self.hash).arg(keys.len()).arg(keys);

@@ -47,10 +47,7 @@ impl Spools for RedisStore {
         limits: &Limits,
     ) -> Result<Option<Vec<usize>>, StoreError> {
         let mut all_keys = spool_keys(service);
-        all_keys.push(keys::spool(service, "recent"));
-        all_keys.extend(
-            batches.iter().map(|batch| keys::spool(service, &format!("from:{}", batch.source))),
-        );
+        all_keys.extend(["recent", "sources", "old-sources"].map(|part| keys::spool(service, part)));
         let mut call = APPEND
             .call(&all_keys)
             .arg(limits.spool_messages)
@@ -59,6 +56,7 @@ impl Spools for RedisStore {
             .arg(limits.spool_share());
         for batch in batches {
             call = call
+                .arg(&batch.source)
                 .arg(batch.sequence)
                 .arg(batch.events.len())
                 .arg(batch.sharer().unwrap_or_default());

@@ -1,7 +1,9 @@
--- Each key after `recent` belongs to one batch's source, and holds "<sequence> <events taken>".
--- Each batch's arguments are its sequence, its length, its identity and its events. An event is its
--- record, and then its id if it may be a repeat; `recent` has those ids, by when they are forgotten.
-local recent = KEYS[8]
+-- Each batch's arguments are its source, its sequence, its length, its identity and its events. An event
+-- is its record, and then its id if it may be a repeat; `recent` has those ids, by when they are forgotten.
+--
+-- `sources` has each source's last "<sequence> <events taken>". A field cannot expire, so the whole hash
+-- is written to for one span of memory, and then read for another as `old_sources`.
+local recent, sources, old_sources = KEYS[8], KEYS[9], KEYS[10]
 local max_events, max_bytes, memory_ms = tonumber(ARGV[1]), tonumber(ARGV[2]), ARGV[3]
 
 if redis.call('EXISTS', events) == 0 then
@@ -46,18 +48,40 @@ local function append(first, count, identity)
   return count
 end
 
-local answers, at = {}, 6
-for source = 9, #KEYS do
-  local sequence, count = tonumber(ARGV[at]), tonumber(ARGV[at + 1])
-  local last, taken = string.match(redis.call('GET', KEYS[source]) or '-1 0', '(%S+) (%d+)')
-  if sequence > tonumber(last) then
-    taken = append(at + 3, count, ARGV[at + 2])
-    redis.call('SET', KEYS[source], ARGV[at] .. ' ' .. digits(taken), 'PX', memory_ms)
-  elseif sequence < tonumber(last) then
-    taken = 0
+local left_ms = redis.call('PTTL', sources)
+if left_ms >= 0 and left_ms < tonumber(memory_ms) then
+  redis.call('UNLINK', old_sources)
+  redis.call('RENAME', sources, old_sources)
+end
+
+local starts, names, at = {}, {}, 6
+while at <= #ARGV do
+  starts[#starts + 1], names[#names + 1] = at, ARGV[at]
+  at = at + 4 + 2 * ARGV[at + 2]
+end
+
+local answers, written = {}, {}
+-- A Lua call takes only some thousands of arguments.
+for first = 1, #names, 1000 do
+  local last, changes = math.min(first + 999, #names), {}
+  local marks = redis.call('HMGET', sources, unpack(names, first, last))
+  local old_marks = redis.call('HMGET', old_sources, unpack(names, first, last))
+  for batch = first, last do
+    local source, sequence, count, identity = unpack(ARGV, starts[batch], starts[batch] + 3)
+    local mark = written[source] or marks[batch - first + 1] or old_marks[batch - first + 1]
+    local latest, taken = string.match(mark or '-1 0', '(%S+) (%d+)')
+    local lead = sequence - latest
+    if lead > 0 then
+      taken = append(starts[batch] + 4, tonumber(count), identity)
+      written[source] = sequence .. ' ' .. digits(taken)
+      changes[#changes + 1], changes[#changes + 2] = source, written[source]
+    end
+    answers[batch] = lead < 0 and 0 or tonumber(taken)
   end
-  answers[#answers + 1] = tonumber(taken)
-  at = at + 3 + 2 * count
+  if #changes > 0 then
+    redis.call('HSET', sources, unpack(changes))
+    redis.call('PEXPIRE', sources, digits(2 * memory_ms), 'NX')
+  end
 end
 
 redis.call('HSET', meta, 'bytes', digits(bytes), 'position', digits(position), 'largest', largest)
