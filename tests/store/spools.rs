@@ -111,7 +111,8 @@ async fn a_repeated_or_late_batch_is_not_written(store: &dyn Store) {
 
 async fn a_repeat_is_known_within_one_write_however_large(store: &dyn Store) {
     let shop = Shop::new(store, Limits::DEFAULT).await;
-    let batch = |number| Batch { source: format!("s{number}"), sequence: 1, events: vec![event(number)] };
+    let batch =
+        |number| Batch { source: format!("s{number}"), sequence: 1, events: vec![event(number)] };
     let batches: Vec<_> = (0..1500).chain(0..1500).map(batch).collect();
     for _ in 0..2 {
         let taken = store.append(&service("shop"), &batches, &shop.limits).await;

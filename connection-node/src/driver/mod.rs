@@ -157,6 +157,7 @@ impl<A: Adapter, W: Transport<Socket = Stream>> Driver<A, W> {
             let is_busy = unpolled || more_to_read || (more_to_write && is_flushed);
             if !self.check_deadlines(turn, timer.as_mut(), is_busy)? && !is_busy {
                 self.wire.park();
+                self.session.handle_idle();
                 self.duties.take_if(|duties| duties.is_empty(turn.now));
                 return Ok(());
             }

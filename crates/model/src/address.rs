@@ -31,6 +31,26 @@ impl Address {
         Ok(Self(text.into()))
     }
 
+    /// A short cut, in one pass and one allocation, for the spelling that nearly every message has.
+    pub(crate) fn if_plainly_canonical(text: &str) -> Option<Self> {
+        let scheme = Scheme::ALL.into_iter().find(|scheme| text.starts_with(scheme.prefix()))?;
+        let rest = &text.as_bytes()[scheme.prefix().len()..];
+        let is_plain = |byte: &u8| match byte {
+            b'%' | b'*' | b'/' => false,
+            b'A'..=b'Z' => matches!(scheme, Scheme::Mats | Scheme::Pcp),
+            _ => byte.is_ascii_graphic(),
+        };
+        let is_canonical = match scheme {
+            Scheme::Device => {
+                rest.len() == 36 && rest.iter().all(is_plain) && Uuid::try_parse_ascii(rest).is_ok()
+            }
+            _ => rest.splitn(2, |&byte| byte == b'/').all(|name| {
+                (1..=MAX_NAME_BYTES).contains(&name.len()) && name.iter().all(is_plain)
+            }),
+        };
+        is_canonical.then(|| Self(text.into()))
+    }
+
     /// The address of a Channel device.
     pub fn device(id: Uuid) -> Self {
         Self(format!("{}{id}", Scheme::Device.prefix()).into())
@@ -87,16 +107,10 @@ impl FromStr for Address {
     type Err = AddressError;
 
     fn from_str(text: &str) -> Result<Self, AddressError> {
-        let (scheme, identity, instance) = split(text)?;
-        // Most text is canonical already, and every message has some.
-        if instance.is_none()
-            && text.starts_with(scheme.prefix())
-            && !identity.contains('%')
-            && !identity.contains('*')
-            && scheme.identity_text(identity)? == identity
-        {
-            return Ok(Self(text.into()));
+        if let Some(address) = Self::if_plainly_canonical(text) {
+            return Ok(address);
         }
+        let (scheme, identity, instance) = split(text)?;
         let instance = instance.map(decode).transpose()?;
         Self::new(scheme, &decode(identity)?, instance.as_deref())
     }
@@ -316,6 +330,13 @@ mod tests {
             let address = Address::new(Scheme::Pcp, &identity, Some(&instance)).unwrap();
             prop_assert_eq!(decode(address.instance().unwrap()).unwrap(), instance);
             prop_assert_eq!(address.as_str().parse::<crate::Target>(), Ok(crate::Target::Client(address)));
+        }
+
+        #[test]
+        fn the_short_cut_agrees_with_the_long_way(text in "(pcp|lime|mats)://[aA@%*/ é]{0,5}|device://[0-9a-fA]{8}(-[0a]{4}){3}-0{11,12}") {
+            // A scheme in capitals is never plain.
+            let (scheme, rest) = text.split_once(':').unwrap();
+            prop_assert_eq!(text.parse::<Address>(), format!("{}:{rest}", scheme.to_uppercase()).parse());
         }
 
         #[test]

@@ -21,6 +21,9 @@ impl FromStr for Target {
     type Err = AddressError;
 
     fn from_str(text: &str) -> Result<Self, AddressError> {
+        if let Some(address) = Address::if_plainly_canonical(text) {
+            return Ok(Self::Client(address));
+        }
         if let Some(name) = strip_topic_prefix(text) {
             return TopicName::new(&decode(name)?).map(Self::Topic);
         }

@@ -73,6 +73,9 @@ pub trait Session: Send + Unpin + 'static {
     /// Something that the store holds for this client may have changed.
     fn handle_wake(&mut self, _out: &mut Outputs<Self>) {}
 
+    /// Nothing is left to do for now, and that may last for hours: gives back any spare memory.
+    fn handle_idle(&mut self) {}
+
     /// A frame that crossed the node's own close. It can no longer be answered, but a message that
     /// the client counts as sent should still go. Only posts, forwards, replies and
     /// confirmations are acted on.

@@ -71,7 +71,7 @@ impl Errand {
     pub(super) fn request(&self, follows: bool, now: Instant) -> request::Kind {
         match self {
             Self::Unicast(job, _) => request::Kind::Unicast(Unicast {
-                address: job.address.to_string(),
+                address: job.address.as_str().to_owned(),
                 action: (!follows).then(|| job.mission.encode(now)),
             }),
             Self::Fanout(job) => job.encode(now),

@@ -182,6 +182,7 @@ impl Peer {
             return Poll::Ready(None);
         }
         let (mut items, mut bytes, mut last_mission) = (take(&mut state.notices), 0, None);
+        items.reserve(state.waiting.len().min(BATCH_BYTES / size_of::<Errand>()));
         while bytes < BATCH_BYTES
             && let Some(mut entry) = state.patient.pop_front().or_else(|| state.waiting.pop_front())
         {

@@ -19,7 +19,7 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 use trunkline_model::{Address, Fate, Fence, NodeId, Route, Target};
 
 use super::Job;
-use super::cache::{Cached, RouteCache};
+use super::cache::{Cached, Entry, RouteCache};
 use super::locate::{Coverage, Finding};
 use super::select::select;
 use crate::Router;
@@ -87,8 +87,9 @@ impl Router {
             return lane.insert(place, job.into());
         }
         let roster = self.roster.read();
-        if is_cached(&mut shard.cache, &roster, &job) {
-            return forward(&mut shard.cache, &roster, job, &Coverage::Complete);
+        let entry = shard.cache.entry(&job.address);
+        if is_cached(entry.as_deref(), &roster, &job) {
+            return forward(entry, &roster, job, &Coverage::Complete);
         }
         let identity = job.address.bare();
         shard.lanes.insert(identity.clone(), [job.into()].into());
@@ -149,9 +150,10 @@ impl Router {
                 }
                 coverage => coverage,
             };
-            let Some(coverage) =
-                coverage.or_else(|| is_cached(cache, &roster, job).then_some(&Coverage::Complete))
-            else {
+            let Some(coverage) = coverage.or_else(|| {
+                is_cached(cache.entry(identity).as_deref(), &roster, job)
+                    .then_some(&Coverage::Complete)
+            }) else {
                 let wanted = (job.scope(), job.stale.clone());
                 // Another job's lookup may have brought it back, and it would hide an older route.
                 job.stale.iter().for_each(|&stale| cache.forget(&job.address, stale));
@@ -159,7 +161,7 @@ impl Router {
                 return Some(wanted);
             };
             let Waiting { job, _token, .. } = lane.pop_front()?;
-            forward(cache, &roster, job, coverage);
+            forward(cache.entry(identity), &roster, job, coverage);
         }
         lanes.remove(identity);
         None
@@ -185,8 +187,8 @@ fn has_route(cache: &mut RouteCache, job: &Job) -> bool {
 
 /// Whether the cache alone can be trusted with this job. A node without a link cannot say "not
 /// here", so a route to one is checked against the store first.
-fn is_cached(cache: &mut RouteCache, roster: &Roster, job: &Job) -> bool {
-    let Some(entry) = cache.entry(&job.address) else { return false };
+fn is_cached(entry: Option<&Entry>, roster: &Roster, job: &Job) -> bool {
+    let Some(entry) = entry else { return false };
     let mut routes = entry.routes.iter().filter(|cached| leads_to(cached, job)).peekable();
     routes.peek().is_some()
         && routes.all(|cached| roster.peer(&cached.route.node).is_some_and(|peer| peer.is_linked()))
@@ -195,8 +197,8 @@ fn is_cached(cache: &mut RouteCache, roster: &Roster, job: &Job) -> bool {
 }
 
 /// Sends a job down its cached routes, and accounts for any that `coverage` says may be missing.
-fn forward(cache: &mut RouteCache, roster: &Roster, mut job: Job, coverage: &Coverage) {
-    let routes = cache.entry(&job.address).map_or(&mut [][..], |entry| &mut entry.routes);
+fn forward(entry: Option<&mut Entry>, roster: &Roster, mut job: Job, coverage: &Coverage) {
+    let routes = entry.map_or(&mut [][..], |entry| &mut entry.routes);
     routes.sort_unstable_by_key(|cached| Reverse(cached.route.fence));
     let mut routes = routes.iter_mut();
     if job.must_select() {

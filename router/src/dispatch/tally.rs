@@ -105,12 +105,12 @@ impl Tally {
     pub(crate) fn take(&self) -> Vec<Slot> {
         let mut slots = take(&mut self.state.lock().slots);
         for slot in &mut slots {
+            if slot.open_tickets == 0 && !slot.reports.is_empty() {
+                continue;
+            }
+            let is_topic = |start: &str| start.eq_ignore_ascii_case("topic:");
             let count = u32::from(
-                !slot.target.contains('*')
-                    && !slot
-                        .target
-                        .get(..6)
-                        .is_some_and(|start| start.eq_ignore_ascii_case("topic:")),
+                !slot.target.contains('*') && !slot.target.get(..6).is_some_and(is_topic),
             );
             if slot.open_tickets > 0 {
                 slot.reports.push(Report {
@@ -118,7 +118,7 @@ impl Tally {
                     fate: Fate::unknown("the call's deadline came first"),
                     count,
                 });
-            } else if slot.reports.is_empty() {
+            } else {
                 slot.reports.extend(slot.otherwise.take().map(|fate| Report {
                     connection: None,
                     fate,

@@ -47,7 +47,8 @@ impl Spools for RedisStore {
         limits: &Limits,
     ) -> Result<Option<Vec<usize>>, StoreError> {
         let mut all_keys = spool_keys(service);
-        all_keys.extend(["recent", "sources", "old-sources"].map(|part| keys::spool(service, part)));
+        all_keys
+            .extend(["recent", "sources", "old-sources"].map(|part| keys::spool(service, part)));
         let mut call = APPEND
             .call(&all_keys)
             .arg(limits.spool_messages)

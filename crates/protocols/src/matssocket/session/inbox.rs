@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use trunkline_model::{Content, Limits, Message, Notice, ServiceName, SpoolRefusal, header};
 
-use super::MatsSession;
+use super::{MatsSession, shrink};
 use crate::matssocket::Dialect;
 use crate::matssocket::incoming::{Envelope, Kind};
 use crate::matssocket::outgoing::Outgoing;
@@ -74,6 +74,11 @@ impl Inbox {
         if let Some((_, Entry::Answered { confirms, .. })) = self.entries.remove(id) {
             out.extend(confirms.map(Output::Confirm));
         }
+    }
+
+    pub(super) fn shrink(&mut self) {
+        shrink(&mut self.entries);
+        shrink(&mut self.requests);
     }
 
     pub(super) fn sweep_by(&mut self, at: Instant) {

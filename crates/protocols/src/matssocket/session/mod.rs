@@ -341,6 +341,11 @@ impl Session for MatsSession {
         }
     }
 
+    fn handle_idle(&mut self) {
+        self.inbox.shrink();
+        self.outbox.shrink();
+    }
+
     fn handle_removed(&mut self, letters: &[u64], out: &mut Outputs<Self>) {
         self.let_client_forget(letters, out);
     }
@@ -442,6 +447,13 @@ impl Session for MatsSession {
             self.authority.retry_at,
         ];
         deadlines.into_iter().flatten().min().filter(|_| matches!(self.stage, Stage::Open))
+    }
+}
+
+/// An emptied map keeps its root, which has room for eleven entries.
+fn shrink<K, V>(map: &mut BTreeMap<K, V>) {
+    if map.is_empty() {
+        *map = BTreeMap::new();
     }
 }
 

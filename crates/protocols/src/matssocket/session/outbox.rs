@@ -65,6 +65,14 @@ impl Outbox {
     pub(super) fn is_paused(&self) -> bool {
         !self.paused.is_empty()
     }
+
+    pub(super) fn shrink(&mut self) {
+        super::shrink(&mut self.letters);
+        super::shrink(&mut self.replies);
+        if self.paused.is_empty() {
+            self.paused = VecDeque::new();
+        }
+    }
 }
 
 impl MatsSession {

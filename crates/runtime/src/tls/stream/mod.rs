@@ -107,7 +107,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> TlsStream<S> {
             result = Err(invalid("a TLS handshake message is too long"));
         }
         self.has_failed = result.is_err();
-        while self.has_failed && self.session.wants_write() && self.step(Outgoing::Nothing).is_ok() {}
+        while self.has_failed && self.session.wants_write() && self.step(Outgoing::Nothing).is_ok()
+        {
+        }
         if self.partial.is_empty() {
             self.partial = Vec::new();
         }

@@ -59,7 +59,11 @@ async fn send(from: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) {
     from.flush().await.unwrap();
 }
 
-async fn carry(from: &mut (impl AsyncWrite + Unpin), to: &mut (impl AsyncRead + Unpin), size: usize) {
+async fn carry(
+    from: &mut (impl AsyncWrite + Unpin),
+    to: &mut (impl AsyncRead + Unpin),
+    size: usize,
+) {
     let (sent, mut received): (Vec<_>, _) =
         ((0..size).map(|at| (at % 251) as u8).collect(), vec![0; size]);
     tokio::join!(send(from, &sent), to.read_exact(&mut received)).1.unwrap();
