@@ -204,7 +204,7 @@ async fn accounts_are_managed_from_the_command_line() {
         (shell.start().exit().await.success(), shell.log())
     };
     let (_, made) = run("set zoë*@example.test --password --new-key --json").await;
-    let made: serde_json::Value = serde_json::from_str(&made).unwrap();
+    let made: Value = serde_json::from_str(&made).unwrap();
     let key = made["key"].as_str().unwrap();
     assert_eq!(
         Session::authenticate(&cluster.nodes[1], "Zoë*/k", "key", json!({ "key": base64(key) }))
