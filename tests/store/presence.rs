@@ -1,5 +1,6 @@
 //! The directory, leases and device changes.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, SystemTime};
 
 use trunkline_model::{Change, ChangeState, ConnectionId, Fence, NodeId, Presence, Reception};
@@ -115,6 +116,12 @@ async fn claims_that_come_together_are_each_answered(store: &dyn Store) {
         })
     };
     assert_eq!(store.register(&claims).await, (1..150).map(expected).collect::<Vec<_>>());
+
+    let pool = (1..=9).map(|serial| client(&format!("lime://pool@d/{serial}"), "a", serial));
+    store.register(&pool.map(|client| Claim::new(client, None)).collect::<Vec<_>>()).await;
+    let routes = store.routes(&address("lime://pool@d")).await.unwrap();
+    let fences: BTreeSet<_> = routes.iter().map(|route| route.fence).collect();
+    assert_eq!(fences.len(), 9, "of any two instances, one is the newer");
 }
 
 async fn an_identity_has_a_route_for_each_instance(store: &dyn Store) {

@@ -16,18 +16,19 @@ pub(super) trait World<O> {
     /// The ids of the links to inbound relays.
     fn relays(&self) -> &[u64];
 
-    /// The most bytes that may be held for all connections together.
-    fn room(&self) -> usize;
+    /// Takes bytes from what may be held for all connections together, if so many are left.
+    fn hold(&mut self, bytes: usize) -> bool;
+    fn release(&mut self, bytes: usize);
     fn send(&mut self, relay: u64, sequence: u64, owner: &O, batch: &[Held]);
     fn finish(&mut self, owner: &O, post: Post, result: Result<(), SpoolRefusal>, waited: Duration);
 }
 
+/// The lanes of one shard of the node's connections.
 pub(super) struct Lanes<O> {
     lanes: HashMap<LaneKey, Lane<O>>,
     by_sequence: HashMap<u64, LaneKey>,
-    /// Numbers posts and batches alike.
+    /// Numbers posts and batches alike. It goes up by [`SHARDS`], so a number tells its shard.
     last_number: u64,
-    bytes: usize,
 }
 
 /// A connection's serial, and a service.
@@ -72,24 +73,17 @@ pub(super) enum Reply {
     },
 }
 
-impl<O> Default for Lanes<O> {
-    fn default() -> Self {
+impl<O: Clone> Lanes<O> {
+    pub(super) fn new(shard: usize) -> Self {
         Self {
             lanes: HashMap::default(),
             by_sequence: HashMap::default(),
-            last_number: 0,
-            bytes: 0,
+            last_number: shard as u64,
         }
     }
-}
 
-impl<O: Clone> Lanes<O> {
     pub(super) fn is_empty(&self) -> bool {
         self.lanes.is_empty()
-    }
-
-    pub(super) fn bytes(&self) -> usize {
-        self.bytes
     }
 
     pub(super) fn handle_post(
@@ -100,12 +94,10 @@ impl<O: Clone> Lanes<O> {
         now: Instant,
         world: &mut impl World<O>,
     ) {
-        let weight = post.content.weight();
-        if self.bytes + weight > world.room() {
+        if !world.hold(post.content.weight()) {
             return world.finish(owner, post, Err(SpoolRefusal::Unavailable), Duration::ZERO);
         }
-        self.bytes += weight;
-        self.last_number += 1;
+        self.last_number += SHARDS as u64;
         let key = (serial, post.service.clone());
         let new_lane =
             || Lane { owner: owner.clone(), held: VecDeque::new(), batch: Batch::default() };
@@ -170,7 +162,7 @@ impl<O: Clone> Lanes<O> {
             bytes += held.post.content.weight();
             has_room
         };
-        self.last_number += 1;
+        self.last_number += SHARDS as u64;
         lane.batch = Batch {
             sequence: self.last_number,
             len: lane.held.iter().take_while(fits).count(),
@@ -191,7 +183,7 @@ impl<O: Clone> Lanes<O> {
         let Some(key) = self.by_sequence.remove(&sequence) else { return };
         let Some(lane) = self.lanes.get_mut(&key) else { return };
         for (index, Held { post, since, .. }) in lane.held.drain(..lane.batch.len).enumerate() {
-            self.bytes -= post.content.weight();
+            world.release(post.content.weight());
             world.finish(
                 &lane.owner,
                 post,
@@ -228,6 +220,8 @@ impl<O> Lane<O> {
     }
 }
 
+/// Each has its own lock, so that a node's workers seldom wait for one another.
+pub(super) const SHARDS: usize = 32;
 const BATCH_BYTES: usize = 128 * 1024;
 const ATTEMPT_TIME: Duration = Duration::from_millis(1500);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
@@ -248,14 +242,20 @@ mod tests {
     struct Cluster {
         relays: Vec<u64>,
         in_transit: Vec<(u64, u64, Vec<Post>)>,
+        held_bytes: usize,
         last_sequence: u64,
         spool: Vec<Post>,
         told: Vec<(Post, Result<(), SpoolRefusal>)>,
     }
 
     impl World<()> for Cluster {
-        fn room(&self) -> usize {
-            usize::MAX
+        fn hold(&mut self, bytes: usize) -> bool {
+            self.held_bytes += bytes;
+            true
+        }
+
+        fn release(&mut self, bytes: usize) {
+            self.held_bytes -= bytes;
         }
 
         fn relays(&self) -> &[u64] {
@@ -295,11 +295,8 @@ mod tests {
 
     #[test]
     fn a_silent_relay_is_passed_over() {
-        let (mut lanes, mut cluster, start) = (
-            Lanes::default(),
-            Cluster { relays: vec![7, 8], ..Cluster::default() },
-            Instant::now(),
-        );
+        let (mut lanes, mut cluster, start) =
+            (Lanes::new(0), Cluster { relays: vec![7, 8], ..Cluster::default() }, Instant::now());
         lanes.handle_post(0, &(), post(0), start, &mut cluster);
         lanes.handle_tick(start + ATTEMPT_TIME / 2, &mut cluster);
         lanes.handle_tick(start + ATTEMPT_TIME, &mut cluster);
@@ -309,14 +306,13 @@ mod tests {
 
     #[test]
     fn without_a_relay_a_post_is_held_and_then_refused() {
-        let (mut lanes, mut cluster, start) =
-            (Lanes::default(), Cluster::default(), Instant::now());
+        let (mut lanes, mut cluster, start) = (Lanes::new(0), Cluster::default(), Instant::now());
         lanes.handle_post(0, &(), post(0), start, &mut cluster);
         lanes.handle_tick(start + PATIENCE / 2, &mut cluster);
         assert_eq!(cluster.told, []);
         lanes.handle_tick(start + PATIENCE, &mut cluster);
         assert_eq!(cluster.told, [(post(0), Err(SpoolRefusal::Unavailable))]);
-        assert!(lanes.is_empty() && lanes.bytes == 0);
+        assert!(lanes.is_empty() && cluster.held_bytes == 0);
     }
 
     proptest! {
@@ -325,7 +321,7 @@ mod tests {
         /// Batches are lost, delayed past their successors, and written without an answer.
         #[test]
         fn the_spool_has_what_was_accepted_once_and_in_order(steps in prop::collection::vec((0..7u8, any::<prop::sample::Index>()), 1..200)) {
-            let (mut lanes, mut cluster, mut now) = (Lanes::default(), Cluster { relays: vec![1, 2], ..Cluster::default() }, Instant::now());
+            let (mut lanes, mut cluster, mut now) = (Lanes::new(0), Cluster { relays: vec![1, 2], ..Cluster::default() }, Instant::now());
             let mut posts = Vec::new();
             for (step, pick) in steps {
                 let in_transit = (!cluster.in_transit.is_empty()).then(|| pick.index(cluster.in_transit.len()));
@@ -355,6 +351,7 @@ mod tests {
                 lanes.handle_tick(now, &mut cluster);
             }
 
+            prop_assert_eq!(cluster.held_bytes, 0);
             prop_assert!(cluster.told.iter().map(|(post, _)| post).eq(&posts));
             prop_assert!(cluster.told.iter().all(|(post, result)| result.is_err() || cluster.spool.contains(post)));
             let places: Vec<_> = cluster.spool.iter().map(|spooled| posts.iter().position(|post| post == spooled)).collect();

@@ -3,39 +3,51 @@
 mod lanes;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 use tokio::time::sleep;
 use trunkline_model::{Event, SpoolRefusal};
 use trunkline_proto::link::v1::{Remainder, Spool, Spooled, up};
 use trunkline_protocols::Post;
 
-use self::lanes::{Held, Lanes, Reply, World};
+use self::lanes::{Held, Lanes, Reply, SHARDS, World};
 use crate::Node;
 use crate::client::Client;
 use crate::links::Link;
 
-#[derive(Default)]
 pub(crate) struct Uplink {
-    lanes: Mutex<Lanes<Arc<Client>>>,
+    shards: [Mutex<Lanes<Arc<Client>>>; SHARDS],
+    bytes: AtomicUsize,
+}
+
+impl Default for Uplink {
+    fn default() -> Self {
+        Self { shards: std::array::from_fn(|shard| Lanes::new(shard).into()), bytes: 0.into() }
+    }
 }
 
 impl Uplink {
     pub(crate) fn bytes(&self) -> usize {
-        self.lanes.lock().bytes()
+        self.bytes.load(Ordering::Relaxed)
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.lanes.lock().is_empty()
+        self.shards.iter().all(|lanes| lanes.lock().is_empty())
+    }
+
+    /// By a connection's serial, or the sequence number of one of its batches.
+    fn shard(&self, number: u64) -> MutexGuard<'_, Lanes<Arc<Client>>> {
+        self.shards[number as usize % SHARDS].lock()
     }
 }
 
 impl Node {
     pub(crate) fn post(&self, client: &Arc<Client>, post: Post, now: Instant) {
         let (serial, mut relays) = (client.presence.connection.serial, Relays::of(self));
-        self.uplink.lanes.lock().handle_post(serial, client, post, now, &mut relays);
+        self.uplink.shard(serial).handle_post(serial, client, post, now, &mut relays);
     }
 
     pub(crate) fn handle_spooled(&self, link: &Link, spooled: &Spooled) {
@@ -48,7 +60,7 @@ impl Node {
             Remainder::Unavailable => Reply::Failed { in_doubt: false },
             Remainder::InDoubt => Reply::Failed { in_doubt: true },
         };
-        self.uplink.lanes.lock().handle_reply(
+        self.uplink.shard(spooled.sequence).handle_reply(
             link.id,
             spooled.sequence,
             reply,
@@ -62,7 +74,9 @@ pub(crate) async fn keep_retrying(node: Arc<Node>) {
     loop {
         sleep(TICK).await;
         let mut relays = Relays::of(&node);
-        node.uplink.lanes.lock().handle_tick(Instant::now(), &mut relays);
+        for lanes in &node.uplink.shards {
+            lanes.lock().handle_tick(Instant::now(), &mut relays);
+        }
     }
 }
 
@@ -85,8 +99,14 @@ impl World<Arc<Client>> for Relays<'_> {
         &self.ids
     }
 
-    fn room(&self) -> usize {
-        self.node.config.limits.get().held_bytes
+    fn hold(&mut self, bytes: usize) -> bool {
+        let room = self.node.config.limits.get().held_bytes;
+        let add = |held| Some(held + bytes).filter(|&sum| sum <= room);
+        self.node.uplink.bytes.fetch_update(Ordering::Relaxed, Ordering::Relaxed, add).is_ok()
+    }
+
+    fn release(&mut self, bytes: usize) {
+        self.node.uplink.bytes.fetch_sub(bytes, Ordering::Relaxed);
     }
 
     fn send(&mut self, relay: u64, sequence: u64, client: &Arc<Client>, batch: &[Held]) {

@@ -26,13 +26,11 @@ pub(super) fn select<'a>(
     });
     // The turn is that of whichever has waited longest.
     let takes_turns = |cached: &Cached| cached.route.reception.round_robin;
-    let next = chosen
-        .iter()
-        .filter(|cached| takes_turns(cached))
-        .map(|cached| (cached.turn, cached.route.fence))
-        .min();
+    let waiting = chosen.iter().filter(|cached| takes_turns(cached));
+    let next = waiting.min_by_key(|cached| (cached.turn, cached.route.fence));
+    let next = next.map(|cached| cached.route.address.clone());
     let last = chosen.iter().map(|cached| cached.turn).max().unwrap_or_default();
-    chosen.retain(|cached| !takes_turns(cached) || Some((cached.turn, cached.route.fence)) == next);
+    chosen.retain(|cached| !takes_turns(cached) || Some(&cached.route.address) == next.as_ref());
     chosen
         .iter_mut()
         .filter(|cached| takes_turns(cached))

@@ -72,6 +72,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> TlsStream<S> {
 
     /// Reads from the socket once, and deals with the records that are then whole.
     fn poll_receive(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.check()?;
         let mut space = [MaybeUninit::uninit(); READ_BYTES];
         let mut buf = ReadBuf::uninit(&mut space);
         ready!(Pin::new(&mut self.socket).poll_read(cx, &mut buf))?;
@@ -95,10 +96,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin> TlsStream<S> {
         Poll::Ready(Ok(()))
     }
 
+    fn check(&self) -> io::Result<()> {
+        if self.has_failed { Err(invalid("the TLS session has failed")) } else { Ok(()) }
+    }
+
     fn process(&mut self, outgoing: Outgoing<'_>) -> io::Result<()> {
-        if self.has_failed {
-            return Err(invalid("the TLS session has failed"));
-        }
+        self.check()?;
         let mut result = Ok(false);
         while let Ok(false) = result {
             result = self.step(outgoing);
@@ -158,7 +161,11 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for TlsStream<S> {
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         while self.unread.rest().is_empty() && !self.peer_has_closed {
-            ready!(self.poll_receive(cx))?;
+            let received = ready!(self.poll_receive(cx));
+            // What came ahead of a fault is still good. The next read fails.
+            if self.unread.rest().is_empty() {
+                received?;
+            }
         }
         let length = self.unread.rest().len().min(buf.remaining());
         buf.put_slice(&self.unread.rest()[..length]);
@@ -275,6 +282,7 @@ fn invalid(error: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> io::Er
 
 /// The largest record fits.
 const READ_BYTES: usize = 20 * 1024;
-const WRITE_BYTES: usize = 64 * 1024;
+/// One record, so that a slow reader's progress shows.
+const WRITE_BYTES: usize = 16 * 1024;
 /// rustls's own limit on a handshake message, and a record more.
 const MAX_PARTIAL_BYTES: usize = 64 * 1024 + READ_BYTES;

@@ -75,7 +75,7 @@ async fn bytes_cross_however_they_are_cut_and_leave_no_buffer_behind() {
     for version in [&TLS12, &TLS13] {
         for (pipe_bytes, record_bytes) in [(7, Some(32)), (1000, None), (1 << 20, Some(100))] {
             let (mut server, mut client) = connect(version, pipe_bytes, record_bytes).await;
-            for size in [1, 16 * 1024, WRITE_BYTES + 1] {
+            for size in [1, WRITE_BYTES, 4 * WRITE_BYTES + 1] {
                 carry(&mut client, &mut server, size).await;
                 carry(&mut server, &mut client, size).await;
             }
@@ -111,7 +111,9 @@ async fn a_close_is_told_from_a_cut() {
 #[tokio::test]
 async fn a_forged_record_ends_the_session_with_an_alert() {
     let (mut server, mut client) = connect(&TLS13, 4096, None).await;
+    send(&mut client, &[7]).await;
     send(client.get_mut().0, &[&[23, 3, 3, 0, 32][..], &[0; 32]].concat()).await;
+    assert_eq!(server.read_u8().await.unwrap(), 7);
     assert_eq!(server.read(&mut [0]).await.unwrap_err().kind(), io::ErrorKind::InvalidData);
     assert!(server.write(b"more").await.is_err());
     let told = client.read(&mut [0]).await.unwrap_err().to_string();

@@ -42,5 +42,7 @@ end
 local answers = {}
 for claim = 0, #KEYS / 4 - 1 do
   answers[claim + 1] = register(4 * claim + 1, 7 * claim + 1)
+  -- Fences also order an identity's instances. A claim takes longer than this, so they keep behind the clock.
+  now = now + 1
 end
 return answers
