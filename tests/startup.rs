@@ -81,3 +81,11 @@ async fn data_of_another_layout_is_left_alone() {
     cluster.routers[0].unready("store").await;
     assert_eq!(cluster.redis.query::<usize>(&["DBSIZE"]).await, 1);
 }
+
+#[tokio::test]
+async fn a_router_is_scheduled_as_a_batch_job_unless_the_operator_has_had_a_say() {
+    let cluster = Cluster::of(1, 1).start().await;
+    let (usual, batch) = (only(cluster.nodes[0].policies()), "3".to_owned());
+    let is_untouched = usual == "0" && rustix::process::getpriority_process(None) == Ok(0);
+    assert_eq!(only(cluster.routers[0].policies()), if is_untouched { batch } else { usual });
+}

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::task::{Context, Waker};
 
 use parking_lot::{Mutex, MutexGuard};
-use trunkline_model::{Abilities, Fate, Fence, Message, Presence, Reception, SpoolRefusal};
+use trunkline_model::{Abilities, Fate, Fence, Message, Presence, Reception, Scheme, SpoolRefusal};
 use trunkline_proto::link::v1::Login;
 use trunkline_protocols::{Close, Forwarded, Post};
 use trunkline_store::Claim;
@@ -20,6 +20,7 @@ use crate::topics::TopicMessage;
 
 pub(crate) struct Client {
     pub(crate) presence: Presence,
+    pub(crate) scheme: Scheme,
     pub(crate) abilities: Abilities,
     state: Mutex<State>,
 }
@@ -114,6 +115,7 @@ impl Client {
     pub(crate) fn new(presence: Presence, abilities: Abilities, reception: Reception) -> Self {
         let standing = Standing::Pending { outbid: Fence::default() };
         Self {
+            scheme: presence.address.scheme(),
             presence,
             abilities,
             state: Mutex::new(State {

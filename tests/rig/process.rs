@@ -1,5 +1,6 @@
 //! A child process that ends with its test.
 
+use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::fs;
 use std::path::Path;
@@ -96,6 +97,15 @@ impl Process {
 
     pub fn descriptors(&self) -> usize {
         fs::read_dir(format!("/proc/{}/fd", self.child.as_ref().unwrap().id())).unwrap().count()
+    }
+
+    /// The distinct scheduling policies of its threads, by Linux's numbers.
+    pub fn policies(&self) -> Vec<String> {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.child.as_ref().unwrap().id()));
+        let stats =
+            threads.unwrap().flat_map(|thread| fs::read_to_string(thread?.path().join("stat")));
+        let policies = stats.map(|stat| stat.split(' ').nth(40).unwrap().to_owned());
+        policies.collect::<BTreeSet<_>>().into_iter().collect()
     }
 
     pub fn limit_descriptors(&self, most: u64) {

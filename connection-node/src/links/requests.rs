@@ -92,8 +92,9 @@ impl<'a> Server<'a> {
         let mut counts = Counts::default();
         let visit = |client: Arc<Client>| {
             let address = &client.presence.address;
-            let Some((index, _)) =
-                (0..).zip(&patterns).find(|(_, pattern)| pattern.matches(address))
+            let Some((index, _)) = (0..)
+                .zip(&patterns)
+                .find(|(_, pattern)| pattern.matches_in(client.scheme, address))
             else {
                 return;
             };

@@ -65,7 +65,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
         };
         let (header, length) =
             (FrameHeader { opcode, ..FrameHeader::default() }, payload.len() as u64);
-        gate.ahead.reserve(header.len(length) + payload.len());
+        let size = header.len(length) + payload.len();
+        gate.ahead.reserve(if gate.ahead.is_empty() { size.max(BURST_BYTES) } else { size });
         header.format(length, &mut (&mut gate.ahead).writer()).map_err(|_| Ending::Lost)?;
         gate.ahead.extend_from_slice(&payload);
         self.unflushed += payload.len() + FRAME_HEADER_BYTES;
@@ -218,5 +219,7 @@ impl<S: AsyncRead + AsyncWrite + Send + Unpin + 'static> Transport for Wire<S> {
     }
 }
 
+/// Room for the frames of a usual burst, so that they are not moved as it grows.
+const BURST_BYTES: usize = 8 * 1024;
 const FRAGMENT_BYTES: usize = 64 * 1024;
 const FRAME_HEADER_BYTES: usize = 4;

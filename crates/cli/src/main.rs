@@ -26,6 +26,11 @@ fn main() -> ExitCode {
         Ok(command) => command,
         Err(error) => return error.report(),
     };
+    // Where it shares a core with a node, breaking in for each small request costs both of them more
+    // than the requests do. This must come before the runtime starts its threads.
+    if let Command::Router(_) = command {
+        trunkline_runtime::process::wake_without_preempting();
+    }
     match run(command) {
         Ok(code) => code,
         // Whoever was reading has seen enough.

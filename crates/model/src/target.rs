@@ -108,7 +108,13 @@ impl Pattern {
     }
 
     pub fn matches(&self, address: &Address) -> bool {
-        self.scheme.is_none_or(|scheme| scheme == address.scheme())
+        self.matches_in(address.scheme(), address)
+    }
+
+    /// For a caller that knows the address's scheme. A pattern for a whole realm then never reads the
+    /// address, which in a broadcast is a cache miss for each client.
+    pub fn matches_in(&self, realm: Scheme, address: &Address) -> bool {
+        self.scheme.is_none_or(|scheme| scheme == realm)
             && self.identity.as_ref().is_none_or(|identity| identity.as_str() == address.identity())
             && self.instance_name().is_none_or(|name| address.instance() == Some(name))
     }

@@ -1,4 +1,4 @@
-//! The process's signals, limits and files.
+//! The process's signals, limits, scheduling and files.
 
 use std::fs;
 use std::io::{self, Write};
@@ -35,6 +35,27 @@ pub fn reload_signals() -> io::Result<Signal> {
 pub fn raise_descriptor_limit() -> Option<u64> {
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).map_or(current, |()| maximum)
+}
+
+/// Has this thread, and those that it goes on to start, wait for a busy core rather than take it from
+/// another process on waking. Their share of the CPU stays the same. An operator's own choice of
+/// policy or niceness stands, and so does a sandbox's refusal.
+pub fn wake_without_preempting() {
+    #[cfg(target_os = "linux")]
+    {
+        use thread_priority::NormalThreadSchedulePolicy::{Batch, Other};
+        use thread_priority::ThreadSchedulePolicy::Normal;
+        use thread_priority::{
+            ThreadPriority, set_thread_priority_and_policy, thread_native_id,
+            thread_schedule_policy,
+        };
+
+        let niceness = rustix::process::getpriority_process(None);
+        if niceness == Ok(0) && thread_schedule_policy() == Ok(Normal(Other)) {
+            let not_nice = ThreadPriority::Os(Default::default());
+            let _ = set_thread_priority_and_policy(thread_native_id(), not_nice, Normal(Batch));
+        }
+    }
 }
 
 pub fn host_name() -> String {
