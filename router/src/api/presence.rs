@@ -89,8 +89,9 @@ async fn read_page(
     size: usize,
 ) -> Result<ListPresenceResponse, StoreError> {
     let (mut page, mut bytes) = (ListPresenceResponse::default(), 0);
-    let limit = (2 * size / nodes.len().max(1)).max(MIN_READ);
     for _ in 0..MAX_READS {
+        // Each node's share of what the page lacks, and of enough more to show whether it is the last.
+        let limit = (size + 2 - page.clients.len()).div_ceil(nodes.len().max(1)).max(MIN_READ);
         let reads = nodes
             .iter()
             .map(|node| router.store.clients_of(node, pattern.prefix(), after.as_ref(), limit));
