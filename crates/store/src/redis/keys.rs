@@ -1,4 +1,4 @@
-//! The names of all keys. What one script touches shares a hash tag, and so a Cluster slot.
+//! The names of all keys. What must change in one step shares a hash tag, and so a Cluster slot.
 
 use std::borrow::Cow;
 

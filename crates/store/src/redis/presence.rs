@@ -77,10 +77,9 @@ impl Directory for RedisStore {
 
 impl RedisStore {
     async fn claim(&self, claims: &[Claim]) -> Vec<Result<Registration, StoreError>> {
-        let keys = claims.iter().flat_map(|claim| {
-            ["routes", "revoked", "mail-order", "changes"]
-                .map(|part| keys::identity(&claim.client.address, part))
-        });
+        let parts = ["routes", "revoked", "mail-order", "changes"];
+        let keys =
+            claims.iter().flat_map(|claim| keys::identity_parts(&claim.client.address, &parts));
         let call = claims.iter().fold(REGISTER.call(&keys.collect::<Vec<_>>()), |call, claim| {
             let reception = Some(claim.reception.to_bits()).filter(|&bits| bits != 0);
             naming(call, &claim.client)

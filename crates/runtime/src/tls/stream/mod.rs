@@ -110,8 +110,11 @@ impl<S: AsyncRead + AsyncWrite + Unpin> TlsStream<S> {
             result = Err(invalid("a TLS handshake message is too long"));
         }
         self.has_failed = result.is_err();
-        while self.has_failed && self.session.wants_write() && self.step(Outgoing::Nothing).is_ok()
-        {
+        // rustls has queued an alert that says why.
+        while self.has_failed && self.session.wants_write() {
+            if self.step(Outgoing::Nothing).is_err() {
+                break;
+            }
         }
         if self.partial.is_empty() {
             self.partial = Vec::new();
